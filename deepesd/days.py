@@ -1,0 +1,141 @@
+"""Days in any calendar, held as YYYYMMDD integers, so that 30 February and the year 2300 just work."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import cftime
+import numpy as np
+
+from deepesd.errors import InputError
+
+ALL_MONTHS = tuple(range(1, 13))
+EPOCH = "days since 1850-01-01"
+_CALENDAR_ALIASES = {"gregorian": "standard", "365_day": "noleap", "no_leap": "noleap", "366_day": "all_leap"}
+_CALENDARS = ("standard", "proleptic_gregorian", "noleap", "all_leap", "360_day", "julian")
+_DATE = r"(\d{4})(?:-(\d{1,2})(?:-(\d{1,2}))?)?"
+
+
+@dataclass(frozen=True, order=True)
+class Period:
+    """An inclusive range of days. The end may be a day that a calendar lacks, such as 31 February."""
+
+    start: int
+    end: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Period":
+        """Read `START/END`, each a year, month or day. One date alone is that year, month or day."""
+        match = re.fullmatch(rf"\s*{_DATE}\s*(?:/\s*{_DATE}\s*)?", text)
+        if not match:
+            raise InputError(f"{text!r} is not a period: write START/END, as 1979/2005 or 1982-12/1997-02-28")
+        first, last = match.groups()[:3], match.groups()[3:] if match[4] else match.groups()[:3]
+        ends = []
+        for (year, month, day), usual in ((first, (1, 1)), (last, (12, 31))):
+            month, day = int(month or usual[0]), int(day or usual[1])
+            if not (1 <= month <= 12 and 1 <= day <= 31 and int(year) > 0):
+                raise InputError(f"the period {text!r} holds a date that no calendar has")
+            ends.append(int(year) * 10000 + month * 100 + day)
+        if ends[0] > ends[1]:
+            raise InputError(f"the period {text!r} ends before it starts")
+        return cls(*ends)
+
+    def __str__(self) -> str:
+        start, end = iso(self.start), iso(self.end)
+        if start.endswith("-01-01") and end.endswith("-12-31"):
+            return f"{start[:4]}/{end[:4]}"
+        return f"{start[:7]}/{end[:7]}" if start.endswith("-01") and end.endswith("-31") else f"{start}/{end}"
+
+    def contains(self, days: np.ndarray) -> np.ndarray:
+        return (days >= self.start) & (days <= self.end)
+
+    def overlaps(self, other: "Period") -> bool:
+        return self.start <= other.end and other.start <= self.end
+
+    def days(self, calendar: str, months: Sequence[int] = ALL_MONTHS) -> np.ndarray:
+        """Every day of the period that the calendar has, in the given months."""
+        years = range(self.start // 10000, self.end // 10000 + 1)
+        days = np.concatenate([_year(year, calendar)[1] for year in years])
+        return days[self.contains(days) & np.isin(month_of(days), months)]
+
+
+def iso(day: int) -> str:
+    return f"{day // 10000:04d}-{day // 100 % 100:02d}-{day % 100:02d}"
+
+
+def month_of(days: np.ndarray) -> np.ndarray:
+    return days // 100 % 100
+
+
+def year_of(days: np.ndarray) -> np.ndarray:
+    return days // 10000
+
+
+def canonical_calendar(name: str) -> str:
+    name = name.strip().lower()
+    name = _CALENDAR_ALIASES.get(name, name)
+    if name not in _CALENDARS:
+        raise InputError(f"the calendar {name!r} is unknown; known are {', '.join(_CALENDARS)}")
+    return name
+
+
+def same_calendar(first: str, second: str) -> bool:
+    """Whether both have the same days in modern times."""
+    return first == second or {first, second} == {"standard", "proleptic_gregorian"}
+
+
+@cache
+def _year(year: int, calendar: str) -> tuple[int, np.ndarray]:
+    """The ordinal of 1 January, and the year's days."""
+    firsts = [cftime.datetime(year + month // 12, month % 12 + 1, 1, calendar=calendar) for month in range(13)]
+    starts = cftime.date2num(firsts, EPOCH, calendar)
+    months = [year * 10000 + month * 100 + np.arange(1, n + 1) for month, n in enumerate(np.diff(starts), 1)]
+    return int(starts[0]), np.concatenate(months)
+
+
+def to_ordinals(days: np.ndarray, calendar: str) -> np.ndarray:
+    """Days since `EPOCH`: consecutive days differ by one."""
+    ordinals, years = np.empty(len(days), np.int64), year_of(days)
+    for year in np.unique(years):
+        first, in_year = _year(int(year), calendar)
+        ordinals[years == year] = first + np.searchsorted(in_year, days[years == year])
+    return ordinals
+
+
+def from_ordinals(ordinals: np.ndarray, calendar: str) -> np.ndarray:
+    if not len(ordinals):
+        return np.empty(0, np.int64)
+    first, last = (date.year for date in cftime.num2date([ordinals.min(), ordinals.max()], EPOCH, calendar))
+    days = np.concatenate([_year(year, calendar)[1] for year in range(first, last + 1)])
+    return days[ordinals - _year(first, calendar)[0]]
+
+
+def shifted(days: np.ndarray, offset: int, calendar: str) -> np.ndarray:
+    return from_ordinals(to_ordinals(days, calendar) + offset, calendar)
+
+
+def to_times(days: np.ndarray, calendar: str) -> np.ndarray:
+    """cftime dates at noon, for an xarray time coordinate."""
+    return np.asarray(cftime.num2date(to_ordinals(days, calendar) + 0.5, EPOCH, calendar))
+
+
+def from_times(time: Any) -> tuple[np.ndarray, str]:
+    """The days and the calendar of an xarray time coordinate, cftime or datetime64."""
+    days = time.dt.year.values * 10000 + time.dt.month.values * 100 + time.dt.day.values
+    return days.astype(np.int64), canonical_calendar(time.dt.calendar)
+
+
+def runs_of(labels: np.ndarray) -> list[slice]:
+    """The stretches over which a label, such as the year, stays the same."""
+    edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
+    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False) if stop > start]
+
+
+def describe_days(days: np.ndarray, calendar: str, most: int = 3) -> str:
+    """Sorted days as a few ranges, for a message."""
+    runs = runs_of(to_ordinals(days, calendar) - np.arange(len(days)))
+    ends = [(iso(days[run][0]), iso(days[run][-1])) for run in runs]
+    text = ", ".join(first if first == last else f"{first} to {last}" for first, last in ends[:most])
+    return text + (f" and {len(ends) - most} more ranges" if len(ends) > most else "")

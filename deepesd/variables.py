@@ -1,0 +1,113 @@
+"""The canonical variables: CMIP names and units, what producers call them, and what values are possible."""
+
+import difflib
+import math
+import re
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+from deepesd.errors import InputError
+
+TEMPERATURES = ("tasmin", "tas", "tasmax")
+TARGETS = (*TEMPERATURES, "pr")
+ZERO_CELSIUS = 273.15
+SECONDS_PER_DAY = 86400
+WET_DAY = 1 - 1e-4  # mm; a hair under 1, so that exactly 1.0 mm survives packing and unit conversion
+GAMMA_OFFSET = 0.99  # mm taken off wet days before a gamma distribution is fitted
+
+
+@dataclass(frozen=True)
+class Variable:
+    base: str
+    standard_name: str
+    units: str
+    low: float
+    high: float
+    aliases: tuple[str, ...] = ()
+    on_levels: bool = False
+    least_peak: float = 0  # a long record that never exceeds this is in the wrong units
+    level: int | None = None  # hPa
+
+    @property
+    def name(self) -> str:
+        return f"{self.base}{self.level or ''}"
+
+
+_MM = 1 / SECONDS_PER_DAY
+_KNOWN = {
+    variable.base: variable
+    for variable in (
+        Variable("ta", "air_temperature", "K", 140, 350, ("t", "air", "tmp", "temperature"), True),
+        Variable("zg", "geopotential_height", "m", -1e3, 6e4, ("z", "hgt", "gh", "geopotential"), True),
+        Variable("hus", "specific_humidity", "1", -0.005, 0.06, ("q", "shum", "qv"), True),
+        Variable("hur", "relative_humidity", "%", -20, 250, ("r", "rhum", "rh"), True, 2),
+        Variable("ua", "eastward_wind", "m s-1", -200, 200, ("u", "uwnd"), True),
+        Variable("va", "northward_wind", "m s-1", -200, 200, ("v", "vwnd"), True),
+        Variable("wap", "lagrangian_tendency_of_air_pressure", "Pa s-1", -50, 50, ("w", "omega"), True),
+        Variable("psl", "air_pressure_at_mean_sea_level", "Pa", 85e3, 115e3, ("msl", "slp", "mslp", "pp")),
+        Variable("ps", "surface_air_pressure", "Pa", 3e4, 115e3, ("sp", "pres")),
+        Variable("tas", "air_temperature", "K", 150, 345, ("t2m", "2t", "tg", "tmean", "tavg", "air")),
+        Variable("tasmin", "air_temperature", "K", 150, 345, ("tn", "tmin", "mn2t")),
+        Variable("tasmax", "air_temperature", "K", 150, 350, ("tx", "tmax", "mx2t")),
+        Variable("tdps", "dew_point_temperature", "K", 140, 320, ("d2m", "2d")),
+        Variable("huss", "specific_humidity", "1", -0.005, 0.06, ("shum", "q2m"), least_peak=5e-5),
+        Variable("hurs", "relative_humidity", "%", -20, 250, ("rhum", "hu"), least_peak=2),
+        Variable("uas", "eastward_wind", "m s-1", -100, 100, ("u10", "10u", "uwnd")),
+        Variable("vas", "northward_wind", "m s-1", -100, 100, ("v10", "10v", "vwnd")),
+        Variable("sfcWind", "wind_speed", "m s-1", 0, 100, ("si10", "fg")),
+        Variable("prw", "atmosphere_mass_content_of_water_vapor", "kg m-2", -1, 150, ("tcwv", "pr_wtr")),
+        Variable(
+            "pr",
+            "precipitation_flux",
+            "kg m-2 s-1",
+            -1 * _MM,
+            2000 * _MM,
+            ("rr", "tp", "prate", "precip", "prec", "prcp", "precipitation", "mtpr", "avg_tprate"),
+            least_peak=0.5 * _MM,
+        ),
+    )
+}
+
+
+@cache
+def lookup(name: str) -> Variable:
+    """The variable behind a canonical name such as `psl` or `ta850`."""
+    base, digits = match.groups() if (match := re.fullmatch(r"([A-Za-z]+)([1-9]\d*)?", name)) else (name, None)
+    variable = _KNOWN.get(base)
+    if variable is None or (digits and not variable.on_levels):
+        names = [f"{known.base}850" if known.on_levels else known.base for known in _KNOWN.values()]
+        aliased = [known.base for known in _KNOWN.values() if base.lower() in known.aliases]
+        close = aliased or difflib.get_close_matches(name, names, 1)
+        hint = f"did you mean {close[0]}?" if close else f"known are {', '.join(names)}"
+        raise InputError(f"{name!r} is not a variable that deepesd knows; {hint}")
+    if not variable.on_levels:
+        return variable
+    if not digits or int(digits) > 1100:
+        raise InputError(f"{name!r} needs a pressure level in hPa, as in {base}850")
+    level = int(digits)
+    if base == "zg":
+        # Around the standard atmosphere: narrow enough to tell geopotential or decametres from metres.
+        height = _standard_height(level)
+        variable = replace(variable, low=0.8 * height - 900, high=1.15 * height + 700)
+    if base == "hus" and level >= 500:
+        variable = replace(variable, least_peak=5e-5)
+    return replace(variable, level=level)
+
+
+def _standard_height(level: float) -> float:
+    return 44330 * (1 - (level / 1013.25) ** 0.1903) if level > 226 else 11000 + 6500 * math.log(226 / level)
+
+
+def everyday_units(name: str) -> str:
+    """The units of networks, indices and reports."""
+    return "mm/day" if name == "pr" else "degC"
+
+
+def to_everyday(name: str, values: Any) -> Any:
+    """CMIP units to degC or mm/day."""
+    return values * SECONDS_PER_DAY if name == "pr" else values - ZERO_CELSIUS
+
+
+def from_everyday(name: str, values: Any) -> Any:
+    return values / SECONDS_PER_DAY if name == "pr" else values + ZERO_CELSIUS
