@@ -1,0 +1,1 @@
+"""Build and search intake-esm catalogs, and choose members, versions and files."""

@@ -1,0 +1,1 @@
+"""A small synthetic archive, to try the package without data."""

@@ -1,0 +1,1 @@
+"""Monthly statistics, bias adjustment of the predictors, and standardization."""

@@ -1,0 +1,1 @@
+"""The jobs. The only place that knows both the recipe and dask."""

@@ -1,0 +1,1 @@
+"""CMOR tables, DRS names, the writer, manifests and verification."""

@@ -1,0 +1,1 @@
+"""Any CF file or station table to canonical daily fields."""

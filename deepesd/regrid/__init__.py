@@ -1,0 +1,1 @@
+"""Grids, sparse weights and gap filling."""
