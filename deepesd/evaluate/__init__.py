@@ -1,0 +1,1 @@
+"""VALUE indices and scores, predictor checks, ensemble statistics, explanations and reports."""

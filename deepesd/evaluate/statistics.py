@@ -1,0 +1,74 @@
+"""Statistics along the last axis that skip NaN, and are NaN where too few values are left."""
+
+import numpy as np
+from scipy import ndimage, stats
+
+from deepesd.evaluate.series import Timeline
+from deepesd.evaluate.sites import ratio
+
+# Departures this small are rounding: a constant series must have no correlation, not a random one.
+_ROUNDING = 1e-10
+
+
+def mean(values: np.ndarray) -> np.ndarray:
+    return ratio(np.nansum(values, axis=-1, dtype=np.float64), np.count_nonzero(~np.isnan(values), axis=-1))
+
+
+def departures(values: np.ndarray) -> np.ndarray:
+    departure = values - mean(values)[..., None]
+    return np.where(np.abs(departure) < _ROUNDING, 0, departure)
+
+
+def deviation(values: np.ndarray) -> np.ndarray:
+    return np.sqrt(mean(departures(values) ** 2))
+
+
+def quantiles(values: np.ndarray, *levels: float) -> np.ndarray:
+    """NumPy's default quantiles, one row per level. `np.nanquantile` would loop over the sites in Python."""
+    ordered = np.sort(values, axis=-1)
+    last = np.maximum(np.count_nonzero(~np.isnan(values), axis=-1) - 1, 0)
+    position = last[..., None] * np.array(levels)
+    below, above = (np.take_along_axis(ordered, f(position).astype(int), -1) for f in (np.floor, np.ceil))
+    return np.moveaxis(below + (above - below) * (position % 1), -1, 0)
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    return quantiles(values, 0.5)[0]
+
+
+def both_valid(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    missing = np.isnan(first) | np.isnan(second)
+    return np.where(missing, np.nan, first), np.where(missing, np.nan, second)
+
+
+def correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    first, second = map(departures, both_valid(first, second))
+    return ratio(mean(first * second), np.sqrt(mean(first**2) * mean(second**2)))
+
+
+def ranks(values: np.ndarray) -> np.ndarray:
+    """From 1, with ties sharing their mean rank."""
+    missing = np.isnan(values)
+    return np.where(missing, np.nan, stats.rankdata(np.where(missing, np.inf, values), axis=-1))
+
+
+def lag_one_autocorrelation(values: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """Lagged products of departures from the overall mean, over the sum of squares. No pair spans a gap."""
+    departure = departures(values)
+    products = np.where(timeline.follows[1:], departure[..., 1:] * departure[..., :-1], np.nan)
+    result = ratio(np.nansum(products, axis=-1), np.nansum(departure**2, axis=-1))
+    return np.where(np.isnan(products).all(axis=-1), np.nan, result)
+
+
+def annual_cycle(values: np.ndarray, timeline: Timeline, window: int) -> np.ndarray:
+    """The mean of each month-day, then a circular running mean over the month-days that have one."""
+    shape = (*values.shape[:-1], len(timeline.month_days))
+    sums, counts = np.zeros(shape), np.zeros(shape)
+    for year in timeline.years:
+        sums[..., timeline.day_of_year[year]] += np.nan_to_num(values[..., year])
+        counts[..., timeline.day_of_year[year]] += ~np.isnan(values[..., year])
+    total, known = (
+        ndimage.convolve1d(each, np.ones(window), axis=-1, mode="wrap")
+        for each in (np.nan_to_num(ratio(sums, counts)), (counts > 0).astype(float))
+    )
+    return ratio(total, known)
