@@ -1,0 +1,33 @@
+"""The arrays that a model is fitted to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+BLOCK_VALUES = 1 << 22  # how much of an array that may exceed memory is read at a time
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """`inputs` and `targets` may be read-only memory maps larger than memory: read them in blocks."""
+
+    inputs: np.ndarray  # (days, channels, height, width), standardized
+    targets: np.ndarray  # (days, variables, sites), degC or mm/day, NaN in gaps
+    days: np.ndarray  # YYYYMMDD
+    input_lat: np.ndarray  # (height, width)
+    input_lon: np.ndarray
+    site_lat: np.ndarray  # (sites,)
+    site_lon: np.ndarray
+    site_index: np.ndarray  # flat index into `target_shape`
+    target_shape: tuple[int, ...]
+
+    def sample(self, count: int) -> np.ndarray:
+        """The inputs of a few days spread over the period."""
+        rows = np.unique(np.linspace(0, len(self.inputs) - 1, count).astype(int))
+        return np.array(self.inputs[rows], np.float32)
+
+
+def blocks(count: int, values_each: int) -> list[slice]:
+    """Cut `count` items into runs of about `BLOCK_VALUES` values."""
+    step = max(1, BLOCK_VALUES // max(1, values_each))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]

@@ -1,0 +1,83 @@
+"""The way in to training: check that a model can be fitted, then fit and export it."""
+
+import importlib.util
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from deepesd.errors import InputError, WorkError
+from deepesd.training.data import TrainingData, blocks
+from deepesd.training.settings import Network
+from deepesd.training.sizes import check_weights
+
+__all__ = ["TrainingData", "check_size", "fit_and_export", "require_torch"]
+
+FEWEST_DAYS = 10
+
+
+def require_torch(method: str) -> None:
+    if importlib.util.find_spec("torch") is None:
+        raise InputError(
+            f"training {method} needs PyTorch, which is not installed: install the `train` extra "
+            "(pip install 'deepesd[train]'). The architectures glm1, glm4 and glm-pc work without it"
+        )
+
+
+def check_size(network: Network, input_shape: tuple[int, ...], sites: int) -> None:
+    """Refuse a network that is too large or cannot be trained here. `input_shape` is (C, H, W)."""
+    network = network.resolved()
+    if not network.is_glm:
+        check_weights(network, input_shape, sites)
+        require_torch(str(network.architecture))
+
+
+def fit_and_export(
+    network: Network,
+    data: TrainingData,
+    seed: int,
+    folder: Path,
+    checkpoints: Path,
+    progress: Callable[[int, int, float, float], None] | None = None,
+) -> dict[str, Any]:
+    """Write `folder/model.onnx`, and return a report of the fit that JSON can hold.
+
+    An interrupted fit resumes from `checkpoints`, which must belong to these data, settings and seed alone.
+    `progress` is told the epoch, the most epochs, and the training and validation losses.
+    """
+    started, network, path = time.process_time(), network.resolved(), folder / "model.onnx"
+    check_size(network, data.inputs.shape[1:], data.targets.shape[2])
+    _check_data(network, data)
+    if network.is_glm:
+        from deepesd.training.glm import fit_glm
+
+        # The order of a threaded sum, and so the last bits of the weights, would vary with the machine's load.
+        with threadpool_limits(1):
+            report = fit_glm(network, data, path)
+    else:
+        from deepesd.training.networks import fit_networks
+
+        report = fit_networks(network, data, seed, path, checkpoints, progress)
+    return report | {"cpu_seconds": round(time.process_time() - started, 2)}
+
+
+def _check_data(network: Network, data: TrainingData) -> None:
+    observed_days = np.zeros(len(network.variables), int)
+    for days in (
+        blocks(len(data.inputs), data.inputs[0].size + data.targets[0].size) if len(data.inputs) else ()
+    ):
+        targets = data.targets[days]
+        faults = {"predictors": ~np.isfinite(data.inputs[days]), "observations": np.isinf(targets)}
+        for name, bad in faults.items():
+            if bad.any():
+                day = data.days[days][np.nonzero(bad)[0][0]]
+                raise WorkError(f"the {name} of the day {day} are not finite, so nothing was trained")
+        observed_days += np.isfinite(targets).any(axis=2).sum(axis=0)
+    if observed_days.min() < FEWEST_DAYS:
+        raise InputError(
+            f"{network.variables[observed_days.argmin()]} is observed on {observed_days.min()} days of the "
+            f"training period, and a fit needs at least {FEWEST_DAYS}: widen `periods.train`"
+        )

@@ -1,0 +1,151 @@
+"""The training loop of one network."""
+
+import logging
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepesd.errors import WorkError
+from deepesd.training.architectures import Downscaler
+from deepesd.training.checkpoint import Checkpoint
+from deepesd.training.data import TrainingData
+from deepesd.training.optimizer import AdamW, one_cycle
+from deepesd.training.runtime import seed_all
+from deepesd.training.settings import Training
+
+log = logging.getLogger(__name__)
+
+Progress = Callable[[int, int, float, float], None]
+_RUN_DAYS = 7
+
+
+def split_days(count: int, fraction: float, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Rows to train on and to validate on. Whole weeks are held out, as a day is much like the next."""
+    run = np.arange(count) // (_RUN_DAYS if count * fraction >= 10 * _RUN_DAYS else 1)
+    held = np.isin(run, generator.permutation(run[-1] + 1)[: math.ceil(fraction * (run[-1] + 1))])
+    return np.flatnonzero(~held), np.flatnonzero(held)
+
+
+class Fit:
+    """Trains `model` in place, and leaves it with the weights of its best epoch."""
+
+    def __init__(
+        self, model: Downscaler, data: TrainingData, settings: Training, key: tuple[int, int]
+    ) -> None:
+        assert settings.max_epochs and settings.patience and settings.weight_decay is not None
+        self.model, self.data, self.settings, self.key = model, data, settings, key
+        self.max_epochs, self.patience = settings.max_epochs, settings.patience
+        self.training_rows, self.validation_rows = split_days(
+            len(data.inputs), settings.validation_fraction, seed_all(*key, 0, 1)
+        )
+        self.optimizer = AdamW(model, settings.weight_decay)
+        self.weights: list[Tensor] = list(model.state_dict().values())
+        # Pages that are never written cost no memory, so a fit whose last epoch is its only best pays nothing.
+        self.best = [torch.empty_like(values, device="cpu") for values in self.weights]
+        self.losses: list[list[float]] = []  # training and validation, by epoch
+
+    def run(self, checkpoint: Checkpoint, progress: Progress | None, keep_result: bool) -> dict[str, Any]:
+        """Returns the loss history. With `keep_result`, a later run finds this network finished."""
+        self._restore(checkpoint.load())
+        while not self._finished():
+            training = self._train_epoch()
+            self.losses.append([training, self._validate() if len(self.validation_rows) else training])
+            is_best = self._best_epoch() == len(self.losses)
+            if self._finished():
+                if not is_best:
+                    _copy(self.best, self.weights)
+                if keep_result:
+                    checkpoint.save(self._state())
+            else:
+                if is_best:
+                    _copy(self.weights, self.best)
+                if checkpoint.is_due(sum(values.nbytes for values in self._tensors())):
+                    checkpoint.save(self._state())
+            if progress:
+                progress(len(self.losses), self.max_epochs, self.losses[-1][0], self.losses[-1][1])
+        self.model.eval()
+        training_losses, validation_losses = map(list, zip(*self.losses, strict=True))
+        return {"train": training_losses, "validation": validation_losses, "best_epoch": self._best_epoch()}
+
+    def _best_epoch(self) -> int:
+        """Counted from 1. Without validation days, the last."""
+        if not (self.losses and len(self.validation_rows)):
+            return len(self.losses)
+        return int(np.argmin([validation for _, validation in self.losses])) + 1
+
+    def _finished(self) -> bool:
+        return len(self.losses) >= min(self.max_epochs, self._best_epoch() + self.patience)
+
+    def _train_epoch(self) -> float:
+        assert self.settings.learning_rate
+        epoch = len(self.losses)
+        batches = self._batches(seed_all(*self.key, epoch + 1).permutation(self.training_rows))
+        self.model.train()
+        sums = np.zeros(2)
+        for step, rows in enumerate(batches):
+            done = (epoch + step / len(batches)) / self.max_epochs
+            rate = self.settings.learning_rate * (one_cycle(done) if self.settings.preset == "fast" else 1)
+            total, count = self._loss(rows)
+            self.optimizer.step(total / max(count, 1), rate)
+            sums += total.item(), count
+        return float(sums[0] / max(sums[1], 1))
+
+    def _validate(self) -> float:
+        self.model.eval()
+        with torch.no_grad():
+            parts = [self._loss(rows) for rows in self._batches(self.validation_rows)]
+        count = sum(count for _, count in parts)
+        if not count:
+            raise WorkError(
+                "none of the days held out for validation has an observation: "
+                "narrow `periods.train` to the observed years, or raise training.validation_fraction"
+            )
+        return sum(total.item() for total, _ in parts) / count
+
+    def _batches(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Nearly equal sizes, so that batch norm never meets a lone day; sorted, for reading from disk."""
+        assert self.settings.batch_size
+        count = max(1, min(math.ceil(len(rows) / self.settings.batch_size), len(rows) // 2))
+        return [np.sort(batch) for batch in np.array_split(rows, count)]
+
+    def _loss(self, rows: np.ndarray) -> tuple[Tensor, int]:
+        inputs, targets = (
+            torch.from_numpy(np.asarray(values[rows], np.float32)).to(self.settings.device)
+            for values in (self.data.inputs, self.data.targets)
+        )
+        total, count = self.model.head.loss(self.model(inputs), targets)
+        if not math.isfinite(total.item()):
+            raise WorkError(
+                f"the loss became {total.item()} in epoch {len(self.losses) + 1}, on days whose standardized "
+                f"predictors reach {inputs.abs().max():.3g} and whose observations reach "
+                f"{targets.nan_to_num().abs().max():.3g}, so nothing was exported. If those are plausible, "
+                f"lower training.learning_rate from {self.settings.learning_rate:g}"
+            )
+        return total, int(count)
+
+    def _tensors(self) -> list[Tensor]:
+        return self.weights if self._finished() else [*self.weights, *self.best, *self.optimizer.state()]
+
+    def _state(self) -> dict[str, np.ndarray]:
+        arrays = {str(number): values.cpu().numpy() for number, values in enumerate(self._tensors())}
+        return arrays | {"losses": np.array(self.losses)}
+
+    def _restore(self, saved: dict[str, np.ndarray]) -> None:
+        if "losses" not in saved:
+            return
+        self.losses = saved.pop("losses").tolist()
+        if [values.shape for values in saved.values()] != [values.shape for values in self._tensors()]:
+            log.warning("The checkpoint belongs to another network, so this one starts again")
+            self.losses = []
+            return
+        _copy([torch.from_numpy(values) for values in saved.values()], self._tensors())
+        log.info("Resuming from the checkpoint of epoch %d", len(self.losses))
+
+
+def _copy(sources: list[Tensor], destinations: list[Tensor]) -> None:
+    for source, destination in zip(sources, destinations, strict=True):
+        destination.copy_(source)

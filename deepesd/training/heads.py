@@ -1,0 +1,133 @@
+"""From a network's raw outputs to the parameters of a distribution, and the losses on those."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from deepesd.training.data import blocks
+from deepesd.training.graph import Graph
+from deepesd.training.regression import gamma_shape
+from deepesd.training.settings import Network
+from deepesd.variables import GAMMA_OFFSET, WET_DAY, ZERO_CELSIUS
+
+RATIO_ZERO = 150 - ZERO_CELSIUS  # degC; ratios are taken from a temperature colder than any weather
+# The variance's own weights learn at full speed whatever this is, as Adam rescales each gradient.
+# A small share keeps it from pulling the shared layers away from the mean.
+_VARIANCE_SHARE = 0.05
+
+
+class Head(nn.Module):
+    """Scales raw outputs so that zero is each site's climatology, and puts the temperatures in order."""
+
+    scale: Tensor
+    offset: Tensor
+
+    def __init__(self, network: Network, targets: np.ndarray) -> None:
+        super().__init__()
+        self.distribution, self.constraint = network.distribution, network.constraint
+        if self.distribution == "bernoulli-gamma":
+            self.spread, offset = 1.0, _rain_climatology(targets)
+            scale = np.ones_like(offset)
+        else:
+            mean = _site_means(targets, lambda values: values)
+            variance = _site_means(targets, lambda values: (values - mean) ** 2) + 1e-4
+            self.spread = float(np.sqrt(variance.mean()))
+            offset = np.stack([mean, np.log(variance / 4)][: 1 + (self.distribution == "gaussian")], axis=1)
+            scale = np.ones_like(offset)
+            scale[:, 0] = self.spread
+            if self.constraint != "none":
+                # Later variables are steps up from the one before: in degrees, or as a share of it.
+                unit = mean[:-1] - RATIO_ZERO if self.constraint == "multiplicative" else 1
+                offset[1:, 0] = np.diff(mean, axis=0).clip(0.1) / unit
+                scale[1:, 0] *= 0.5 / unit
+        self.register_buffer("scale", torch.tensor(scale, dtype=torch.float32), persistent=False)
+        self.register_buffer("offset", torch.tensor(offset, dtype=torch.float32), persistent=False)
+
+    def forward(self, raw: Tensor) -> Tensor:
+        """(batch, variables x parameters x sites) to (batch, variables, parameters, sites)."""
+        free = torch.addcmul(self.offset, raw.reshape(-1, *self.offset.shape), self.scale)
+        if self.constraint == "none":
+            return free
+        first, *steps = free[:, :, :1].split(1, dim=1)
+        ordered = [first]
+        for step in steps:
+            unit = (ordered[-1] - RATIO_ZERO).relu() if self.constraint == "multiplicative" else 1
+            ordered.append(ordered[-1] + step.relu() * unit)
+        return torch.cat([torch.cat(ordered, dim=1), free[:, :, 1:]], dim=2)
+
+    def write_constraint(self, graph: Graph, free: str) -> str:
+        """As `forward`. Each value is the one before plus something non-negative, which rounding cannot undo."""
+        if self.constraint == "none":
+            return free
+        variables, parameters, _ = self.offset.shape
+
+        def part(variable: slice, parameter: slice) -> str:
+            starts, stops = np.array([[variable.start, parameter.start], [variable.stop, parameter.stop]])
+            return graph.add("Slice", free, starts, stops, np.array([1, 2]))
+
+        ordered = [part(slice(0, 1), slice(0, 1))]
+        for variable in range(1, variables):
+            step = graph.add("Relu", part(slice(variable, variable + 1), slice(0, 1)))
+            if self.constraint == "multiplicative":
+                step = graph.add(
+                    "Mul", step, graph.add("Relu", graph.add("Sub", ordered[-1], np.array(RATIO_ZERO)))
+                )
+            ordered.append(graph.add("Add", ordered[-1], step))
+        means = graph.add("Concat", *ordered, axis=1)
+        if parameters == 1:
+            return means
+        return graph.add("Concat", means, part(slice(0, variables), slice(1, parameters)), axis=2)
+
+    def loss(self, parameters: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss summed over the observations that exist, and their number."""
+        known = ~targets.isnan()
+        targets = targets.nan_to_num(0.0)
+        if self.distribution == "bernoulli-gamma":
+            return _bernoulli_gamma(parameters, targets, known), known.sum()
+        mean, *log_variance = parameters.unbind(2)
+        squares = ((mean - targets) * known).square()
+        total = squares.sum() / self.spread**2
+        if log_variance:
+            misfit = log_variance[0] * known + squares.detach() * torch.exp(-log_variance[0])
+            total = total + _VARIANCE_SHARE * misfit.sum()
+        return total, known.sum()
+
+
+def _bernoulli_gamma(parameters: Tensor, rain: Tensor, known: Tensor) -> Tensor:
+    """The negative log-likelihood. The costly gamma terms are computed for wet days alone."""
+    logit, log_shape, log_scale = (values.flatten() for values in parameters.unbind(2))
+    rain = rain.flatten()
+    wet = rain >= WET_DAY
+    occurrence = functional.binary_cross_entropy_with_logits(
+        logit, wet.float(), weight=known.flatten().float(), reduction="sum"
+    )
+    where = wet.nonzero()[:, 0]
+    log_amount = (rain[where] - GAMMA_OFFSET).log()
+    shape, log_ratio = log_shape.index_select(0, where).exp(), log_amount - log_scale.index_select(0, where)
+    return occurrence + (shape.lgamma() - shape * log_ratio + log_ratio.exp() + log_amount).sum()
+
+
+def _rain_climatology(targets: np.ndarray) -> np.ndarray:
+    def amounts(rain: np.ndarray) -> np.ndarray:
+        return np.where(rain >= WET_DAY, rain - GAMMA_OFFSET, np.nan)
+
+    wet = _site_means(targets, lambda rain: np.where(np.isnan(rain), np.nan, rain >= WET_DAY)).clip(
+        1e-3, 1 - 1e-3
+    )
+    mean = _site_means(targets, amounts).clip(1e-2)
+    shape = gamma_shape(np.log(mean) - _site_means(targets, lambda rain: np.log(amounts(rain)))).clip(0.3, 3)
+    return np.stack([np.log(wet / (1 - wet)), np.log(shape), np.log(mean / shape)], axis=1)
+
+
+def _site_means(targets: np.ndarray, transform: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Means over the days, skipping NaN. A site with no value takes the mean of all sites."""
+    total, count = np.zeros(targets.shape[1:]), np.zeros(targets.shape[1:])
+    for days in blocks(len(targets), targets[0].size):
+        values = transform(np.asarray(targets[days]))
+        total += np.nansum(values, axis=0, dtype=float)
+        count += np.isfinite(values).sum(axis=0)
+    pooled = total.sum(1, keepdims=True) / count.sum(1, keepdims=True).clip(1)
+    return np.where(count > 0, total / count.clip(1), pooled)

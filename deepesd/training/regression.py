@@ -1,0 +1,129 @@
+"""Linear, logistic and gamma regressions of many sites on one design matrix.
+
+Designs are (days, terms) with the intercept first, observations are (days, sites) with NaN in gaps, and
+coefficients are (terms, sites).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import digamma, expit, polygamma
+
+from deepesd.variables import GAMMA_OFFSET, WET_DAY
+
+# Too small to matter in a well-posed fit; it keeps duplicate cells and separable classes solvable.
+_RIDGE = 1e-2
+_SCARCE_RIDGE = 30.0  # for a site with fewer than `_DAYS_PER_TERM` usable days for each coefficient
+_DAYS_PER_TERM = 3
+_MOST_STEPS = 50
+
+# From the linear predictor and the observations: the loss, its derivative, and the IRLS weight.
+Family = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+def fit_distribution(design: np.ndarray, observed: np.ndarray, distribution: str) -> np.ndarray:
+    """Coefficients (parameters, terms, sites) of each parameter of the distribution."""
+    known = np.isfinite(observed)
+    observed = np.where(known, observed, 0).astype(float)
+    if distribution == "bernoulli-gamma":
+        return _bernoulli_gamma(design, observed, known)
+    ridge = _ridge(design, known.sum(0))
+    mean = _solve(design, known.astype(float), ridge, design.T @ observed)
+    if distribution == "mse":
+        return mean[None]
+    squares = (known * (observed - design @ mean) ** 2).sum(0)
+    variance = squares / np.maximum(known.sum(0) - design.shape[1], known.sum(0) / 2 + 1)
+    return np.stack([mean, _constant(design, np.log(variance + 1e-6))])
+
+
+def gamma_shape(spread: np.ndarray) -> np.ndarray:
+    """The maximum-likelihood shape k, from log k - digamma(k) = `spread` = log(mean) - mean(log)."""
+    spread = np.maximum(spread, 1e-2)
+    shape = (3 - spread + np.sqrt((spread - 3) ** 2 + 24 * spread)) / (12 * spread)
+    for _ in range(3):
+        shape = shape - (np.log(shape) - digamma(shape) - spread) / (1 / shape - polygamma(1, shape))
+    return shape
+
+
+def _bernoulli_gamma(design: np.ndarray, observed: np.ndarray, known: np.ndarray) -> np.ndarray:
+    wet = observed >= WET_DAY
+    wet_days, dry_days = wet.sum(0), (known & ~wet).sum(0)
+    odds = _constant(design, np.log((wet_days + 0.5) / (dry_days + 0.5)))
+    logit = _irls(design, wet, known, _logistic, odds, _ridge(design, np.minimum(wet_days, dry_days)))
+
+    amount = np.where(wet, observed - GAMMA_OFFSET, 1)
+    usual = _constant(design, np.log(((wet * amount).sum(0) + 1) / (wet_days + 1)))
+    log_mean = _irls(design, amount, wet, _gamma, usual, _ridge(design, wet_days))
+    log_ratio = np.where(wet, np.log(amount) - design @ log_mean, 0)
+    spread = (np.expm1(log_ratio) - log_ratio).sum(0) / np.maximum(wet_days, 1)
+    log_shape = _constant(design, np.where(wet_days >= 10, np.log(gamma_shape(spread)), 0))
+    return np.stack([logit, log_shape, log_mean - log_shape])
+
+
+def _logistic(linear: np.ndarray, wet: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    chance = expit(linear)
+    return np.logaddexp(0, linear) - wet * linear, chance - wet, chance * (1 - chance)
+
+
+def _gamma(linear: np.ndarray, amount: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    # The observed information as the weight: it converges in a few steps, the expected one in dozens.
+    ratio = amount * np.exp(-linear.clip(-50, 50))
+    return linear + ratio, 1 - ratio, ratio
+
+
+def _irls(
+    design: np.ndarray,
+    observed: np.ndarray,
+    used: np.ndarray,
+    family: Family,
+    start: np.ndarray,
+    ridge: np.ndarray,
+) -> np.ndarray:
+    """Iteratively reweighted least squares. A site whose loss would rise takes a shorter step."""
+
+    def evaluate(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        loss, slope, weight = (used * term for term in family(design @ coefficients, observed))
+        pull = ridge * (coefficients - start)
+        return loss.sum(0) + (pull * (coefficients - start)).sum(0) / 2, design.T @ slope + pull, weight
+
+    coefficients = start
+    loss, gradient, weight = evaluate(start)
+    for _ in range(_MOST_STEPS):
+        step = _solve(design, weight, ridge, gradient)
+        if (step * gradient).sum(0).max() < 1e-4:
+            return coefficients - step
+        for _ in range(20):
+            trial, gradient, weight = evaluate(coefficients - step)
+            worse = trial > loss + 1e-8
+            if not worse.any():
+                break
+            step[:, worse] /= 2
+        coefficients, loss = coefficients - step, trial
+    return coefficients
+
+
+def _solve(design: np.ndarray, weights: np.ndarray, ridge: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve (X' W X + ridge) b = right for each site."""
+
+    def normal_matrix(site: int) -> np.ndarray:
+        rows = np.flatnonzero(weights[:, site])
+        weighted = design[rows] * np.sqrt(weights[rows, site, None])
+        return weighted.T @ weighted + np.diag(ridge[:, site])
+
+    if (weights == weights[:, :1]).all() and (ridge == ridge[:, :1]).all():
+        return np.linalg.solve(normal_matrix(0), right)
+    matrices = np.stack([normal_matrix(site) for site in range(weights.shape[1])])
+    return np.linalg.solve(matrices, right.T[..., None])[..., 0].T
+
+
+def _ridge(design: np.ndarray, usable_days: np.ndarray) -> np.ndarray:
+    terms = design.shape[1]
+    ridge = np.tile(np.where(usable_days < _DAYS_PER_TERM * terms, _SCARCE_RIDGE, _RIDGE), (terms, 1))
+    ridge[0] = 1e-6
+    return ridge
+
+
+def _constant(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    coefficients = np.zeros((design.shape[1], len(values)))
+    coefficients[0] = values
+    return coefficients

@@ -1,0 +1,94 @@
+"""U-Net and U-Net++ (Quesada-Chacón et al. 2022), and the upsampling end of `unet-full`."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+_LEAK, _DROPOUT = 0.3, 0.25
+_MOST_DOUBLINGS = 5
+_FEWEST_MAPS = 16
+
+
+def unit(before: int, after: int, kernel: int = 3, norm: bool = True, dropout: bool = True) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv2d(before, after, kernel, padding=kernel // 2),
+        *([nn.BatchNorm2d(after)] if norm else []),
+        nn.LeakyReLU(_LEAK),
+        *([nn.Dropout2d(_DROPOUT)] if dropout else []),
+    )
+
+
+def _block(before: int, after: int) -> nn.Sequential:
+    return nn.Sequential(unit(before, after), unit(after, after))
+
+
+class UNet(nn.Module):
+    """Node (level, step) reads the upsampled node (level + 1, step - 1) and the earlier nodes of its level.
+
+    U-Net++ (`nested`) has every such node, and U-Net only the last of each level.
+    """
+
+    def __init__(self, input_shape: tuple[int, int, int], filters: int, levels: int, nested: bool) -> None:
+        super().__init__()
+        channels, height, width = input_shape
+        rows, columns = (-side % 2 ** (levels - 1) for side in (height, width))
+        self.pad, self.crop = nn.ZeroPad2d((0, columns, 0, rows)), nn.ZeroPad2d((0, -columns, 0, -rows))
+        self.pool = nn.MaxPool2d(2)
+        widths = [filters << level for level in range(levels)]
+        self.down = nn.ModuleList(map(_block, [channels, *widths], widths))
+        self.nodes = [
+            (level, step)
+            for step in range(1, levels)
+            for level in range(levels - step)
+            if nested or level + step == levels - 1
+        ]
+        self.up = nn.ModuleList(nn.ConvTranspose2d(widths[i + 1], widths[i], 2, 2) for i, _ in self.nodes)
+        self.merge = nn.ModuleList(
+            _block(widths[level] * (step + 1 if nested else 2), widths[level]) for level, step in self.nodes
+        )
+
+    def forward(self, predictors: Tensor) -> Tensor:
+        by_level: list[list[Tensor]] = []
+        for block in self.down:
+            by_level.append([block(self.pool(by_level[-1][0]) if by_level else self.pad(predictors))])
+        for (level, _), up, merge in zip(self.nodes, self.up, self.merge, strict=True):
+            by_level[level].append(merge(torch.cat([up(by_level[level + 1][-1]), *by_level[level]], 1)))
+        return self.crop(by_level[0][-1])
+
+
+class PickSites(nn.Module):
+    """(batch, maps, height, width) to (batch, maps, sites)."""
+
+    pixels: Tensor
+
+    def __init__(self, pixels: np.ndarray) -> None:
+        super().__init__()
+        self.register_buffer("pixels", torch.tensor(pixels), persistent=False)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        return maps.flatten(2).index_select(2, self.pixels)
+
+
+def upsampler(maps: int, outputs: int, grid: tuple[int, int], positions: np.ndarray) -> nn.Sequential:
+    """Crop to the sites, double the resolution until it is theirs, and read each site's pixel.
+
+    Going by position serves rotated grids and stations as well as a target aligned with the predictors.
+    """
+    cells = np.rint(positions).astype(int)
+    sites_per_cell = np.unique(cells, axis=0, return_counts=True)[1].max()
+    doublings = min(math.ceil(math.log(sites_per_cell, 4) - 1e-9), _MOST_DOUBLINGS)
+    first, stop = np.maximum(cells.min(0) - 1, 0), np.minimum(cells.max(0) + 2, grid)
+    (top, left), (bottom, right) = (-first).tolist(), (stop - grid).tolist()
+    layers: list[nn.Module] = [nn.ZeroPad2d((left, right, top, bottom))]
+    for _ in range(doublings):
+        before, maps = maps, max(maps // 2, _FEWEST_MAPS)
+        layers += [nn.ConvTranspose2d(before, maps, 2, 2), unit(maps, maps, dropout=False)]
+    last = nn.Conv2d(maps, outputs, 1)
+    for values in last.parameters():
+        nn.init.zeros_(values)
+    row, column = np.floor((positions - first + 0.5) * 2**doublings).astype(int).T
+    return nn.Sequential(
+        *layers, last, PickSites(row * ((stop - first)[1] << doublings) + column), nn.Flatten()
+    )
