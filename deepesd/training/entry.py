@@ -54,7 +54,7 @@ def fit_and_export(
     if network.is_glm:
         from deepesd.training.glm import fit_glm
 
-        # The order of a threaded sum, and so the last bits of the weights, would vary with the machine's load.
+        # The last bits of the weights would otherwise depend on the number of cores.
         with threadpool_limits(1):
             report = fit_glm(network, data, path)
     else:

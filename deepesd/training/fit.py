@@ -44,7 +44,7 @@ class Fit:
         )
         self.optimizer = AdamW(model, settings.weight_decay)
         self.weights: list[Tensor] = list(model.state_dict().values())
-        # Pages that are never written cost no memory, so a fit whose last epoch is its only best pays nothing.
+        # Left unwritten, and so taking no memory, until an epoch before the last is the best.
         self.best = [torch.empty_like(values, device="cpu") for values in self.weights]
         self.losses: list[list[float]] = []  # training and validation, by epoch
 

@@ -113,7 +113,7 @@ def _fit_on_components(
 
 
 def _regions(network: Network, data: TrainingData) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The cells and the sites of each region. A site takes the first box that holds it, or the whole domain."""
+    """The cells and sites of each region. A site takes the first box that holds it, else the domain."""
     regions, free = [], np.ones(len(data.site_lat), bool)
     for box in network.regions or ():
         sites = np.flatnonzero(free & _inside(box, data.site_lat, data.site_lon))

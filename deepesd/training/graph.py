@@ -45,25 +45,36 @@ class Graph:
     def reshape(self, value: str, *shape: int) -> str:
         return self.add("Reshape", value, np.array(shape))
 
-    def save(self, path: Path, input_shape: Sequence[int], output_shape: Sequence[int]) -> None:
-        """Write the graph, with its last node as the output. Shapes leave the batch out."""
+    def save(
+        self,
+        path: Path,
+        input_shape: Sequence[int],
+        output_shape: Sequence[int],
+        host: onnx.ModelProto | None = None,
+    ) -> None:
+        """Write the graph, with its last node as the output. Shapes leave the batch out.
+
+        `host` is the model that some nodes were taken from: it gives the operator sets and their weights.
+        """
         self.nodes[-1].output[0] = OUTPUT
         ends = [
             [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", *map(int, shape)])]
             for name, shape in ((INPUT, input_shape), (OUTPUT, output_shape))
         ]
-        graph = helper.make_graph(self.nodes, "deepesd", ends[0], ends[1], store_weights(self.weights, path))
+        host = host or onnx.ModelProto(opset_import=[helper.make_opsetid("", OPSET)])
+        tensors = [*host.graph.initializer, *_store_weights(self.weights, path)]
         model = helper.make_model(
-            graph,
+            helper.make_graph(self.nodes, "deepesd", ends[0], ends[1], tensors),
             producer_name="deepesd",
-            ir_version=IR_VERSION,
-            opset_imports=[helper.make_opsetid("", OPSET)],
+            ir_version=max(IR_VERSION, host.ir_version),
+            opset_imports=host.opset_import,
+            functions=host.functions,
         )
         helper.set_model_props(model, self.notes)
         path.write_bytes(model.SerializeToString(deterministic=True))
 
 
-def store_weights(weights: dict[str, np.ndarray], path: Path) -> list[TensorProto]:
+def _store_weights(weights: dict[str, np.ndarray], path: Path) -> list[TensorProto]:
     """Tensors for the model at `path`. In a large model, the big ones are written to `<path>.data`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     beside = path.with_name(f"{path.name}.data")

@@ -59,7 +59,7 @@ class Head(nn.Module):
         return torch.cat([torch.cat(ordered, dim=1), free[:, :, 1:]], dim=2)
 
     def write_constraint(self, graph: Graph, free: str) -> str:
-        """As `forward`. Each value is the one before plus something non-negative, which rounding cannot undo."""
+        """As `forward`. Each value is the one before plus a non-negative step, so rounding keeps order."""
         if self.constraint == "none":
             return free
         variables, parameters, _ = self.offset.shape

@@ -53,8 +53,8 @@ def fit_networks(
                 results.append(_write_network(graph, model, member))
             if np.ptp(expected[-1], axis=0).max() < 1e-5:
                 warnings.append(
-                    f"network {member + 1} predicts the same for every day, because its ReLU maps died or the "
-                    "predictors say nothing about the target: try another seed, a lower "
+                    f"network {member + 1} predicts the same for every day, because its ReLU maps died or "
+                    "the predictors say nothing about the target: try another seed, a lower "
                     "training.learning_rate, or more maps in the last of `filters`"
                 )
                 log.warning("%s: %s", ", ".join(network.variables), warnings[-1])

@@ -13,7 +13,8 @@ class AdamW:
     """torch's fused update. Its optimizer classes would first import the compiler, for two seconds."""
 
     def __init__(self, model: nn.Module, weight_decay: float) -> None:
-        self.parameters, self.weight_decay = list(model.parameters()), weight_decay
+        self.parameters: list[Tensor] = list(model.parameters())
+        self.weight_decay = weight_decay
         self.means = [torch.zeros_like(values) for values in self.parameters]
         self.squares = [torch.zeros_like(values) for values in self.parameters]
         self.steps = [torch.zeros((), device=values.device) for values in self.parameters]

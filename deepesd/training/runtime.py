@@ -36,7 +36,7 @@ def repeatable_torch(device: str, threads: int) -> Iterator[None]:
 
 
 def seed_all(*key: int) -> np.random.Generator:
-    """Seed torch from `key`, and return a generator from the same. A checkpoint then needs no random state."""
+    """Seed torch and a new generator from `key`, so that a checkpoint needs no random state."""
     generator = np.random.default_rng([part % 2**64 for part in key])
     seed = int(generator.integers(2**63))
     torch.default_generator.manual_seed(seed)

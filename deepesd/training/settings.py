@@ -14,7 +14,7 @@ Width = Annotated[int, Field(ge=1, le=1024)]
 
 PARAMETER_COUNTS: dict[str | None, int] = {"mse": 1, "gaussian": 2, "bernoulli-gamma": 3}
 
-_UNET = {"filters": (16,), "levels": 2, "last_filters": 3, "last_norm": True}
+_UNET = {"filters": (16,), "levels": 3, "last_filters": 3, "last_norm": True}
 # The keys that each architecture reads, with their defaults.
 _SHAPES: dict[str, dict[str, Any]] = {
     "cnn1": {"filters": (50, 25, 1), "padding": "same"},
@@ -27,7 +27,7 @@ _SHAPES: dict[str, dict[str, Any]] = {
     "glm-pc": {"regions": ()},
     "unet": _UNET,
     "unet++": _UNET,
-    "unet-full": {"filters": (16,), "levels": 2},
+    "unet-full": {"filters": (16,), "levels": 3},
 }
 _SHAPE_KEYS = ("filters", "padding", "levels", "last_filters", "last_norm", "regions")
 
@@ -44,14 +44,14 @@ class Training(Section):
     """How a network is fitted. Values left unset come from the preset."""
 
     preset: Literal["fast", "paper"] = "fast"
-    max_epochs: int | None = Field(None, ge=1, le=100_000)
-    batch_size: int | None = Field(None, ge=2, le=65_536)
-    learning_rate: float | None = Field(None, gt=0, le=1)
-    weight_decay: float | None = Field(None, ge=0, le=10)
-    patience: int | None = Field(None, ge=1, le=100_000)
-    validation_fraction: float = Field(0.1, ge=0, le=0.5)
+    max_epochs: int | None = Field(default=None, ge=1, le=100_000)
+    batch_size: int | None = Field(default=None, ge=2, le=65_536)
+    learning_rate: float | None = Field(default=None, gt=0, le=1)
+    weight_decay: float | None = Field(default=None, ge=0, le=10)
+    patience: int | None = Field(default=None, ge=1, le=100_000)
+    validation_fraction: float = Field(default=0.1, ge=0, le=0.5)
     device: Literal["cpu", "cuda"] = "cpu"
-    threads: int = Field(1, ge=1, le=1024)
+    threads: int = Field(default=1, ge=1, le=1024)
 
 
 class Region(Section):
@@ -76,11 +76,11 @@ class Network(Section):
     constraint: Literal["none", "additive", "multiplicative"] = "none"
     filters: Annotated[tuple[Width, ...], Field(min_length=1, max_length=12)] | None = None
     padding: Literal["same", "valid"] | None = None
-    levels: int | None = Field(None, ge=2, le=6)
+    levels: int | None = Field(default=None, ge=2, le=6)
     last_filters: Width | None = None
     last_norm: bool | None = None
     regions: Annotated[tuple[Region, ...], Field(max_length=100)] | None = None
-    networks: int = Field(1, ge=1, le=50)
+    networks: int = Field(default=1, ge=1, le=50)
     training: Training = Training()
 
     @model_validator(mode="before")

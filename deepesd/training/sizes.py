@@ -49,6 +49,6 @@ def check_weights(network: Network, input_shape: tuple[int, ...], sites: int) ->
             cause, way_out = "its convolutions", "lower `filters` or `levels`"
         times = f" in each of {network.networks} networks" if network.networks > 1 else ""
         raise InputError(
-            f"{network.architecture} would have {size / 1e9:,.1f} GB of weights ({cause}{times}), and training "
-            f"needs five times that; the limit is {MOST_WEIGHT_BYTES / 1e9:.0f} GB: {way_out}"
+            f"{network.architecture} would have {size / 1e9:,.1f} GB of weights ({cause}{times}). "
+            f"The limit is {MOST_WEIGHT_BYTES / 1e9:.0f} GB, as training needs five times as much: {way_out}"
         )

@@ -49,7 +49,7 @@ def write_layer(graph: Graph, layer: nn.Module, value: str) -> str:
             return graph.add("Flatten", value)
         case PickSites():
             return graph.add("Gather", graph.reshape(value, 0, 0, -1), array(layer.pixels), axis=2)
-        case nn.Dropout2d():
+        case nn.Dropout() | nn.Dropout2d():
             return value
     raise TypeError(f"{type(layer).__name__} has no ONNX form")
 

@@ -1,0 +1,127 @@
+"""Train a model of annual maxima, and export it with the input and output of the daily models."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepesd.errors import InputError, WorkError
+from deepesd.training.cligan.architectures import Critic, Generator
+from deepesd.training.cligan.settings import MaximaModel
+from deepesd.training.cligan.similarity import ms_ssim
+from deepesd.training.data import TrainingData
+from deepesd.training.graph import INPUT, Graph, check_export
+from deepesd.training.runtime import repeatable_torch, seed_all
+from deepesd.training.translate import array, write_layer
+
+FEWEST_YEARS = 3
+_L2 = 1e-5
+_BASELINE_TERMS = {"mae": ["absolute"], "pca": ["content"]}
+
+
+class Losses:
+    """The terms of the generator's loss on the training years, each ignoring missing observations."""
+
+    def __init__(self, data: TrainingData, generator: Generator) -> None:
+        device = generator.climatology.device
+        observed = torch.tensor(data.targets[:, 0], dtype=torch.float32, device=device)
+        self.known, self.observed = observed.isfinite(), observed.nan_to_num()
+        self.climatology, self.spread = generator.climatology, generator.spread
+        self.index, self.shape = torch.tensor(data.site_index, device=device), data.target_shape
+        self.critic = Critic(*self.shape).to(device)
+        self.critic_optimizer = torch.optim.Adadelta(self.critic.parameters())
+
+    def _on_grid(self, values: Tensor) -> Tensor:
+        cells = values.new_zeros(len(values), self.shape[0] * self.shape[1])
+        return cells.index_copy(1, self.index, values).reshape(-1, 1, *self.shape)
+
+    def _distance(self, generated: Tensor) -> Tensor:
+        fields = (
+            (values - self.climatology) * self.known / self.spread for values in (self.observed, generated)
+        )
+        return self.critic(*map(self._on_grid, fields))
+
+    def adversarial(self, generated: Tensor) -> Tensor:
+        """Gives the critic its step, then returns the distance as the critic now sees it."""
+        self.critic_optimizer.zero_grad()
+        (-self._distance(generated.detach())).backward()
+        self.critic_optimizer.step()
+        with torch.no_grad():
+            for values in self.critic.parameters():
+                values.clamp_(-1, 1)
+        return self._distance(generated)
+
+    def content(self, generated: Tensor) -> Tensor:
+        """1 - Nash-Sutcliffe efficiency, against each site's mean."""
+        errors, anomalies = (
+            ((self.observed - x) * self.known).square().sum() for x in (generated, self.climatology)
+        )
+        return errors / anomalies.clamp(min=1e-6)
+
+    def structural(self, generated: Tensor) -> Tensor:
+        similarity = ms_ssim(*map(self._on_grid, (generated, self.observed, self.known)))
+        return (1 - similarity[self.known.any(1)].mean()) / 2
+
+    def absolute(self, generated: Tensor) -> Tensor:
+        return (generated - self.observed)[self.known].abs().mean() / self.spread
+
+
+def fit_maxima(model: MaximaModel, data: TrainingData, seed: int, folder: Path) -> dict[str, Any]:
+    """Write `folder/model.onnx`. A row of `data` is a year, with inputs in mm/day on the target grid."""
+    _check(data)
+    started, inputs = time.process_time(), np.array(data.inputs, np.float32)
+    terms = _BASELINE_TERMS.get(model.method) or sorted(set(model.losses))
+    history: dict[str, list[float]] = {term: [] for term in terms}
+    with repeatable_torch(model.device, 1):
+        seed_all(seed)
+        generator = Generator(inputs, data.targets[:, 0], principal=model.method == "pca").to(model.device)
+        losses, maxima = Losses(data, generator), torch.from_numpy(inputs).to(model.device)
+        trained = [values for values in generator.parameters() if values.requires_grad]
+        optimizer = torch.optim.Adamax(trained, lr=0.02, betas=(0.5, 0.999), weight_decay=2 * _L2)
+        for iteration in range(1, model.iterations + 1):
+            generated = generator(maxima)
+            values = torch.stack([getattr(losses, term)(generated) for term in terms])
+            for term, value in zip(terms, values.tolist(), strict=True):
+                if not np.isfinite(value):
+                    raise WorkError(
+                        f"the {term} loss became {value} in iteration {iteration}, so nothing was exported: "
+                        "check the units of the inputs, or try another seed"
+                    )
+                history[term].append(value)
+            optimizer.zero_grad()
+            values.sum().backward()
+            optimizer.step()
+        with torch.no_grad():
+            expected = array(generator.cpu().eval()(maxima.cpu()))[:, None, None]
+    path = folder / "model.onnx"
+    _write(generator).save(path, inputs.shape[1:], expected.shape[1:])
+    return {
+        "parameters": sum(values.numel() for values in trained),
+        "losses": history,
+        "export_error": check_export(path, inputs, expected),
+        "cpu_seconds": round(time.process_time() - started, 2),
+    }
+
+
+def _check(data: TrainingData) -> None:
+    if len(data.target_shape) != 2:
+        raise InputError("CliGAN compares maps, so its observations must be on a grid, not at stations")
+    if (years := int(np.isfinite(data.targets).any(axis=(1, 2)).sum())) < FEWEST_YEARS:
+        raise InputError(f"{years} training years have observed maxima; at least {FEWEST_YEARS} are needed")
+    if not np.isfinite(data.inputs).all():
+        raise InputError(
+            "the climate models' maxima have gaps on the target grid: crop `target` to their domain"
+        )
+
+
+def _write(generator: Generator) -> Graph:
+    graph = Graph()
+    value = graph.add(
+        "Div", graph.add("Sub", INPUT, array(generator.input_mean)), np.array(generator.input_spread)
+    )
+    value = graph.add("Mul", write_layer(graph, generator.layers, value), np.array(generator.spread))
+    graph.reshape(graph.add("Relu", graph.add("Add", value, array(generator.climatology))), 0, 1, 1, -1)
+    return graph
