@@ -44,34 +44,35 @@ def index_attrs(name: str, variable: str) -> dict[str, str]:
 
 
 def site_indices(values: np.ndarray, timeline: Timeline, variable: str) -> dict[str, np.ndarray]:
-    """The indices of (site, day) values in °C or mm/day."""
-    return _precipitation(values, timeline) if variable == "pr" else _temperature(values, timeline)
-
-
-def _temperature(values: np.ndarray, timeline: Timeline) -> dict[str, np.ndarray]:
-    p02, p10, p90, p98 = statistics.quantiles(values, 0.02, 0.1, 0.9, 0.98)
-    return {
-        "mean": statistics.mean(values),
-        "p02": p02,
-        "p98": p98,
+    """Every index of (site, day) values in °C or mm/day."""
+    found = distribution_indices(values, variable)
+    if variable == "pr":
+        return found | {
+            "wet_spell": _longest_spell(values >= WET_DAY, values, timeline),
+            "dry_spell": _longest_spell(values < WET_DAY, values, timeline),
+            "annual_amplitude": _annual_amplitude(values, timeline),
+        }
+    cold, warm = statistics.quantiles(values, 0.1, 0.9)
+    return found | {
         "ac1": statistics.lag_one_autocorrelation(values, timeline),
-        "warm_spell": _longest_spell(values > p90[:, None], values, timeline),
-        "cold_spell": _longest_spell(values < p10[:, None], values, timeline),
+        "warm_spell": _longest_spell(values > warm[:, None], values, timeline),
+        "cold_spell": _longest_spell(values < cold[:, None], values, timeline),
     }
 
 
-def _precipitation(values: np.ndarray, timeline: Timeline) -> dict[str, np.ndarray]:
-    wet, dry = values >= WET_DAY, values < WET_DAY
+def distribution_indices(values: np.ndarray, variable: str) -> dict[str, np.ndarray]:
+    """The indices that do not depend on the order of the days."""
+    p02, p98 = statistics.quantiles(values, 0.02, 0.98)
+    if variable != "pr":
+        return {"mean": statistics.mean(values), "p02": p02, "p98": p98}
+    wet = values >= WET_DAY
     amounts = np.where(wet, values, np.nan)
     return {
         "mean": statistics.mean(values),
-        "p98": statistics.quantiles(values, 0.98)[0],
-        "r01": ratio(wet.sum(axis=1), (wet | dry).sum(axis=1)),
+        "p98": p98,
+        "r01": ratio(wet.sum(axis=1), np.isfinite(values).sum(axis=1)),
         "sdii": statistics.mean(amounts),
         "p98_wet": statistics.quantiles(amounts, 0.98)[0],
-        "wet_spell": _longest_spell(wet, values, timeline),
-        "dry_spell": _longest_spell(dry, values, timeline),
-        "annual_amplitude": _annual_amplitude(values, timeline),
     }
 
 

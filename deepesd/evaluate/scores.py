@@ -21,7 +21,6 @@ _SCORES: dict[str, tuple[str, str | None]] = {
     "valid_days": ("days with both values", "1"),
 }
 _AMOUNTS = ("mean", "p98", "sdii", "p98_wet")
-_CLIMATOLOGY_WINDOW = 31
 
 
 def scores(
@@ -81,10 +80,7 @@ def _site_scores(
 ) -> dict[str, np.ndarray]:
     observed, predicted = statistics.both_valid(everyday(variable, observed), everyday(variable, predicted))
     error = predicted - observed
-    anomalies = [
-        values - statistics.annual_cycle(values, timeline, _CLIMATOLOGY_WINDOW)[:, timeline.day_of_year]
-        for values in (predicted, observed)
-    ]
+    anomalies = [statistics.anomalies(values, timeline) for values in (predicted, observed)]
     found = {
         "rmse": np.sqrt(statistics.mean(error**2)),
         "bias": statistics.mean(error),

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from deepesd.errors import InputError
+from deepesd.regrid.grid import unit_vectors, wrap
 
-EARTH_RADIUS = 6371.0  # km
 _SAME_PLACE = 1e-3  # degrees; coordinates kept as float32 differ by less
 
 
@@ -29,21 +29,25 @@ def layout_of(field: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(np.full([field.sizes[dim] for dim in dims], np.nan, np.float32), coords, dims)
 
 
-def on_layout(layout: xr.DataArray, values: np.ndarray, **leading: object) -> xr.DataArray:
-    """Values whose last axis is the site, as maps. Keywords name and label the axes before it."""
-    shaped = values.reshape(values.shape[:-1] + layout.shape)
-    return xr.DataArray(shaped, {**leading, **layout.coords}, (*leading, *layout.dims))
+def on_layout(layout: xr.DataArray, values: np.ndarray) -> xr.DataArray:
+    """One value per site, as a map."""
+    return layout.copy(data=values.reshape(layout.shape))
+
+
+def unflatten(flat: xr.Dataset, layout: xr.DataArray) -> xr.Dataset:
+    """Turn the dimension `site` back into the layout's own."""
+    result = flat.drop_dims("site").assign_coords(layout.coords)
+    for name, values in flat.data_vars.items():
+        if "site" in values.dims:
+            result[name] = values.variable.unstack(site={str(dim): n for dim, n in layout.sizes.items()})
+            result[name].attrs = values.attrs
+    return result
 
 
 def site_positions(layout: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     """Longitude and latitude of every site."""
     lon, lat = (layout[name].broadcast_like(layout).transpose(*layout.dims) for name in ("lon", "lat"))
     return lon.values.astype(float).ravel(), lat.values.astype(float).ravel()
-
-
-def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    lon, lat = np.radians(lon), np.radians(lat)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
 def site_areas(layout: xr.DataArray) -> np.ndarray:
@@ -53,7 +57,7 @@ def site_areas(layout: xr.DataArray) -> np.ndarray:
         return np.ones(layout.size)
     if min(layout.shape) == 1:
         return np.cos(np.radians(lat))
-    points = unit_vectors(lon, lat).reshape(*layout.shape, 3)
+    points = unit_vectors(lat, lon).reshape(*layout.shape, 3)
     return np.linalg.norm(np.cross(np.gradient(points, axis=0), np.gradient(points, axis=1)), axis=-1).ravel()
 
 
@@ -107,7 +111,7 @@ def _station_order(wanted: xr.DataArray, layout: xr.DataArray, first: str, secon
 
 def _largest_shift(first: xr.DataArray, second: xr.DataArray) -> float:
     (lon, lat), (other_lon, other_lat) = site_positions(first), site_positions(second)
-    return float(max(np.abs((lon - other_lon + 180) % 360 - 180).max(), np.abs(lat - other_lat).max()))
+    return float(max(np.abs(wrap(lon - other_lon)).max(), np.abs(lat - other_lat).max()))
 
 
 def _describe(layout: xr.DataArray) -> str:

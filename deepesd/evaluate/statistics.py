@@ -72,3 +72,8 @@ def annual_cycle(values: np.ndarray, timeline: Timeline, window: int) -> np.ndar
         for each in (np.nan_to_num(ratio(sums, counts)), (counts > 0).astype(float))
     )
     return ratio(total, known)
+
+
+def anomalies(values: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """Departures from the series' own 31-day climatology."""
+    return values - annual_cycle(values, timeline, 31)[..., timeline.day_of_year]

@@ -1,0 +1,114 @@
+"""The perfect-prognosis checks: do a GCM's predictors look like those that the network learnt from?"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from deepesd.days import Period, month_of
+from deepesd.evaluate import statistics
+from deepesd.evaluate.series import Timeline, by_site, time_pieces
+from deepesd.evaluate.sites import layout_of, on_same_sites, ratio, unflatten
+
+SEASONS = {"DJF": (12, 1, 2), "MAM": (3, 4, 5), "JJA": (6, 7, 8), "SON": (9, 10, 11)}
+STAGES = ("raw", "harmonized")
+SIGNIFICANCE = 0.05
+
+_Sample = tuple[np.ndarray, np.ndarray]  # each cell's sorted values, and their effective number
+
+
+def compare_distributions(reanalysis: xr.Dataset, raw: xr.Dataset, harmonized: xr.Dataset) -> xr.Dataset:
+    """Two-sample Kolmogorov-Smirnov tests against the reanalysis, per stage, channel, season and cell.
+
+    Each dataset has one variable per channel over the reference period. Days are not independent, so the
+    p-value counts n (1 - r) / (1 + r) of them, with r the lag-1 autocorrelation of the anomalies.
+    """
+    channels = [str(name) for name in reanalysis.data_vars]
+    timelines = [Timeline.of(each[channels[0]]) for each in (reanalysis, raw, harmonized)]
+    rows = {
+        name: [np.isin(month_of(each.days), months) for each in timelines] for name, months in SEASONS.items()
+    }
+    rows = {name: chosen for name, chosen in rows.items() if all(each.any() for each in chosen)}
+
+    def of_block(*blocks: np.ndarray) -> dict[str, np.ndarray]:
+        samples = [
+            _samples(block, timeline, [chosen[number] for chosen in rows.values()])
+            for number, (block, timeline) in enumerate(zip(blocks, timelines, strict=True))
+        ]
+        tests = [[_test(*pair) for pair in zip(samples[0], stage, strict=True)] for stage in samples[1:]]
+        return {"tests": np.array(tests)}
+
+    found = []
+    for name in channels:
+        fields = {"reanalysis": reanalysis[name], "raw": raw[name], "harmonized": harmonized[name]}
+        found.append(by_site(of_block, on_same_sites(fields))["tests"])
+    tests, dims = np.stack(found, axis=1).astype(np.float32), ("stage", "channel", "season", "site")
+    flat = xr.Dataset(
+        {
+            "ks_statistic": (
+                dims,
+                tests[..., 0, :],
+                {"long_name": "Kolmogorov-Smirnov distance", "units": "1"},
+            ),
+            "ks_p_value": (dims, tests[..., 1, :], {"long_name": "p-value of that distance", "units": "1"}),
+        },
+        {"stage": list(STAGES), "channel": channels, "season": list(rows)},
+    )
+    return unflatten(flat, layout_of(reanalysis[channels[0]]))
+
+
+def _samples(block: np.ndarray, timeline: Timeline, seasons: list[np.ndarray]) -> list[_Sample]:
+    values = block.astype(np.float64)
+    anomalies = statistics.anomalies(values, timeline)
+    result = []
+    for days in seasons:
+        in_season = Timeline(timeline.days[days], timeline.calendar)
+        persistence = np.nan_to_num(statistics.lag_one_autocorrelation(anomalies[:, days], in_season)).clip(
+            0, 1
+        )
+        count = np.isfinite(block[:, days]).sum(axis=1)
+        result.append((np.sort(block[:, days]), np.maximum(count * (1 - persistence) / (1 + persistence), 1)))
+    return result
+
+
+def _test(first: _Sample, second: _Sample) -> np.ndarray:
+    distance = np.array([_ks_distance(*pair) for pair in zip(first[0], second[0], strict=True)])
+    size = first[1] * second[1] / (first[1] + second[1])
+    return np.stack([distance, special.kolmogorov(np.sqrt(size) * distance)])
+
+
+def _ks_distance(first: np.ndarray, second: np.ndarray) -> float:
+    """Of two sorted samples. Ten times faster than `scipy.stats.ks_2samp`, which a report calls too often."""
+    first, second = first[: first.searchsorted(np.inf)], second[: second.searchsorted(np.inf)]
+    if not (first.size and second.size):
+        return np.nan
+    both = np.concatenate([first, second])
+    below = first.searchsorted(both, "right") / first.size - second.searchsorted(both, "right") / second.size
+    return float(np.abs(below).max())
+
+
+def training_range(training: xr.Dataset) -> xr.Dataset:
+    """The least and the greatest value of each channel and cell, along `bound`."""
+    bounds = [training.min("time"), training.max("time")]
+    return xr.concat(bounds, "bound").compute(scheduler="synchronous")
+
+
+def share_outside(bounds: xr.Dataset, inputs: xr.Dataset, periods: Mapping[str, Period]) -> xr.DataArray:
+    """The share of the values (period, channel) that lie outside their own cell's `training_range`."""
+    channels = [str(name) for name in bounds.data_vars]
+    days = Timeline.of(inputs[channels[0]]).days
+    within = np.array([period.contains(days) for period in periods.values()]).reshape(len(periods), len(days))
+    outside, valid = np.zeros((2, len(days), len(channels)))
+    for number, name in enumerate(channels):
+        limits, field = on_same_sites({"training": bounds[name], "GCM": inputs[name]})
+        low, high = limits.transpose("bound", *layout_of(limits).dims).values.reshape(2, -1)
+        for rows, values in time_pieces(field):
+            outside[rows, number] = ((values < low) | (values > high)).sum(axis=1)
+            valid[rows, number] = np.isfinite(values).sum(axis=1)
+    return xr.DataArray(
+        ratio(within @ outside, within @ valid),
+        {"period": list(periods), "channel": channels},
+        ("period", "channel"),
+        attrs={"long_name": "share of the inputs outside the training range", "units": "1"},
+    )

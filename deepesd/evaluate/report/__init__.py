@@ -1,0 +1,1 @@
+"""The self-contained HTML reports, with their figures and their NetCDF and CSV files."""

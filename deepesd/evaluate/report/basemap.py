@@ -1,0 +1,126 @@
+"""The geometry that all maps of one grid share. The edge of the data stands in for a coastline."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pyproj
+import xarray as xr
+from matplotlib.ticker import MaxNLocator
+
+from deepesd.evaluate.sites import site_positions
+from deepesd.regrid.grid import edges_of, wrap
+
+# Longitudes and latitudes to points (..., 2) on a plane on which both axes have the same scale.
+Projection = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Basemap:
+    project: Projection
+    centres: np.ndarray  # (site, 2)
+    corners: np.ndarray | None  # (row + 1, column + 1, 2); None where the sites are drawn as dots
+    lower: np.ndarray  # the frame's corners
+    upper: np.ndarray
+    outline: np.ndarray  # one line, broken by NaN
+    graticule: np.ndarray
+    meridians: dict[float, str]  # where they meet the frame, and their labels
+    parallels: dict[float, str]
+
+    @classmethod
+    def of(
+        cls, layout: xr.DataArray, sites: np.ndarray | None = None, coast: xr.DataArray | None = None
+    ) -> "Basemap":
+        """Frame the `sites` that have values. `coast`, a mask on any grid, is outlined in their place."""
+        lon, lat = _positions(layout)
+        sites = np.ones(layout.size, bool) if sites is None else np.ravel(sites)
+        sites = sites & np.isfinite(lon + lat)
+        project = _projection(lon[sites], lat[sites], curved=layout["lat"].ndim == 2)
+        centres, corners = project(lon, lat), _corners(layout, project)
+        outline = _outline(corners, sites)
+        reach = np.concatenate([centres[sites], outline])
+        lower, upper = np.nanmin(reach, axis=0), np.nanmax(reach, axis=0)
+        side = max((upper - lower).max(), 0.1)
+        # A margin, and more where a strip of sites would give a frame too thin to read.
+        margin = np.maximum((0.08 if corners is None else 0.02) * side, (0.4 * side - (upper - lower)) / 2)
+        lower, upper = lower - margin, upper + margin
+        if coast is not None:
+            outline = _outline(_corners(coast, project), coast.values.ravel())
+        return cls(
+            project, centres, corners, lower, upper, outline, *_graticule(lon, lat, project, lower, upper)
+        )
+
+    @property
+    def aspect(self) -> float:
+        """Height over width."""
+        width, height = self.upper - self.lower
+        return float(height / width)
+
+
+def _positions(layout: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    lon, lat = site_positions(layout)
+    if np.isnan(lon + lat).all():  # a station table without positions: rows, in the table's order
+        return np.arange(layout.size) % 10.0, -(np.arange(layout.size) // 10.0)
+    return lon, lat
+
+
+def _middle(lon: np.ndarray) -> float:
+    return float(np.degrees(np.angle(np.nanmean(np.exp(1j * np.radians(lon))))))
+
+
+def _projection(lon: np.ndarray, lat: np.ndarray, curved: bool) -> Projection:
+    """Equal-area about the centre for rotated and projected grids, otherwise true at the middle latitude."""
+    is_global = np.ptp(lon) > 300 and np.diff(np.unique(lon)).max() < 60
+    east, north = (lon.min() + lon.max()) / 2 if is_global else _middle(lon), (lat.min() + lat.max()) / 2
+    if curved:
+        equal_area = pyproj.Proj(proj="laea", lon_0=east, lat_0=north, R=180 / np.pi)
+        return lambda lon, lat: np.stack(equal_area(lon, lat), axis=-1)
+    shrink = max(np.cos(np.radians(north)), 0.2)
+    return lambda lon, lat: np.stack([wrap(lon - east) * shrink, lat], axis=-1)
+
+
+def _corners(layout: xr.DataArray, project: Projection) -> np.ndarray | None:
+    if layout.ndim == 1 or min(layout.shape) < 2:
+        return None
+    centres = project(*site_positions(layout)).reshape(*layout.shape, 2)
+    return edges_of(edges_of(centres).swapaxes(0, 1)).swapaxes(0, 1)
+
+
+def _outline(corners: np.ndarray | None, sites: np.ndarray) -> np.ndarray:
+    if corners is None:
+        return np.empty((0, 2))
+    inside, lines = sites.reshape(corners.shape[0] - 1, corners.shape[1] - 1), []
+    for cells, points in ((inside, corners), (inside.T, corners.swapaxes(0, 1))):
+        row, column = np.nonzero(np.diff(np.pad(cells, ((1, 1), (0, 0))), axis=0))
+        lines.append(
+            np.stack([points[row, column], points[row, column + 1], np.full((len(row), 2), np.nan)], 1)
+        )
+    return np.concatenate(lines).reshape(-1, 2)
+
+
+def _graticule(
+    lon: np.ndarray, lat: np.ndarray, project: Projection, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, dict[float, str], dict[float, str]]:
+    middle = _middle(lon)
+    lon, span = middle + wrap(lon - middle), (upper - lower).max()
+    ranges = [
+        (max(np.nanmin(lon) - span, middle - 179), min(np.nanmax(lon) + span, middle + 179)),
+        (max(np.nanmin(lat) - span, -89), min(np.nanmax(lat) + span, 89)),
+    ]
+    lines: list[np.ndarray] = []
+    labels: list[dict[float, str]] = [{}, {}]
+    for axis, (values, ends) in enumerate(((lon, "WE"), (lat, "SN"))):
+        reach = max(np.nanmax(values) - np.nanmin(values), (upper - lower)[axis])
+        step = np.diff(MaxNLocator(4, steps=[1, 2, 4, 5, 10]).tick_values(0, reach))[0]
+        along = np.linspace(*ranges[1 - axis], 60)
+        for value in np.arange(np.ceil(ranges[axis][0] / step), ranges[axis][1] / step) * step:
+            fixed = np.full_like(along, value)
+            line = project(along, fixed) if axis else project(fixed, along)
+            lines += [line, np.full((1, 2), np.nan)]
+            across = line[:, 1 - axis] - lower[1 - axis]
+            for n in np.flatnonzero((across[:-1] <= 0) & (across[1:] > 0))[:1]:
+                at = float(np.interp(0, across[n : n + 2], line[n : n + 2, axis]))
+                inset, degrees = 0.06 * (upper - lower)[axis], round(wrap(value), 6)
+                if lower[axis] + inset < at < upper[axis] - inset:
+                    labels[axis][at] = f"{abs(degrees):g}°{ends[int(degrees > 0)] if degrees % 180 else ''}"
+    return np.concatenate(lines), labels[0], labels[1]

@@ -1,0 +1,134 @@
+"""What a report is made of, and its files."""
+
+import base64
+import io
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from deepesd.storage import atomic, write_text
+
+_DPI = 150
+_UNITS = {"degC": "°C", "1": "", "day": "days"}
+_NAMES = {
+    "pr": "Precipitation",
+    "tas": "Mean temperature",
+    "tasmin": "Minimum temperature",
+    "tasmax": "Maximum temperature",
+}
+
+
+@dataclass(frozen=True)
+class Image:
+    png: str  # base64
+    size: tuple[int, int]  # CSS pixels
+    caption: str
+
+    @classmethod
+    def of(cls, figure: Figure, caption: str) -> "Image":
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+        width, height = (round(100 * side) for side in figure.get_size_inches())
+        return cls(base64.b64encode(buffer.getvalue()).decode(), (width, height), caption)
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 1  # those before the numbers
+    flagged: Sequence[int] = ()  # row numbers
+
+
+@dataclass
+class Section:
+    """A part of the page, and what it adds to the summary: `warnings` need attention, `results` inform."""
+
+    title: str
+    blocks: list[str | Image | Table] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    results: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Report:
+    """The page that was written, and its list of what needs attention."""
+
+    path: Path
+    warnings: list[str]
+
+
+def write_report(
+    path: Path,
+    title: str,
+    facts: Mapping[str, str],
+    sections: Sequence[Section],
+    groups: Mapping[str, xr.Dataset],
+    tables: Mapping[str, pd.DataFrame],
+) -> Report:
+    """The page is written last, so it never stands beside older numbers. Tables go by a name suffix."""
+    files = [path.with_suffix(".nc")]
+    with atomic(files[0]) as part:
+        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"title": title, **facts}), **groups})
+        compressed = {
+            f"/{group}": {name: {"zlib": True} for name, values in each.items() if values.size > 1000}
+            for group, each in groups.items()
+        }
+        tree.to_netcdf(part, engine="netcdf4", encoding=compressed)
+    for suffix, table in tables.items():
+        files.append(path.with_name(f"{path.stem}{suffix}.csv"))
+        write_csv(files[-1], table)
+    source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
+    page = template.render(title=title, facts=facts, sections=sections, files=[file.name for file in files])
+    write_text(path, page)
+    return Report(path, [warning for section in sections for warning in section.warnings])
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def inert(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+    write_text(path, table.map(inert).to_csv(index=False, float_format="%.6g", lineterminator="\n"))
+
+
+def variable_name(variable: str) -> str:
+    return f"{_NAMES[variable]} ({variable})"
+
+
+def shown_units(units: str) -> str:
+    return _UNITS.get(units, units)
+
+
+def with_shown_units(text: str, units: str) -> str:
+    return f"{text} ({shown_units(units)})" if shown_units(units) else text
+
+
+def sentence_case(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def number(value: float, units: str = "1", signed: bool = False, bare: bool = False) -> str:
+    """Rounded to what its units can bear, and followed by them unless `bare`."""
+    if not math.isfinite(value):
+        return "n/a"
+    decimals = {"1": 3, "%": 1, "day": 1}.get(units, 2)
+    sign = "+" if signed and round(value, decimals) else ""
+    text = f"{float(value):{sign}z.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+    return text if bare else f"{text}{' ' * (units not in ('%', '1'))}{shown_units(units)}"
+
+
+def some_of(items: Iterable[str], most: int = 3) -> str:
+    listed = list(dict.fromkeys(items))
+    return "; ".join(listed[:most]) + (f"; and {len(listed) - most} more" if len(listed) > most else "")

@@ -1,0 +1,106 @@
+"""One run of one member boiled down to maps of a few indices and yearly regional means."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from deepesd.days import ALL_MONTHS, Period, month_of, runs_of, year_of
+from deepesd.evaluate import statistics
+from deepesd.evaluate.indices import distribution_indices
+from deepesd.evaluate.regions import Regions
+from deepesd.evaluate.series import Timeline, by_site, check_target, everyday
+from deepesd.evaluate.sites import on_same_sites
+
+_ENOUGH = 0.8  # share of the days that a site needs for a period's or a year's value
+_WHOLE_YEAR = 0.95  # share of a year's days that a series must reach to show that year
+
+
+def summary_indices(variable: str) -> tuple[str, ...]:
+    return ("mean", "r01", "sdii", "p98_wet") if variable == "pr" else ("mean", "p02", "p98")
+
+
+def future_periods(scenario: Period, breaks: Sequence[int] = (2041, 2071)) -> list[Period]:
+    """A scenario cut into the near, middle and far future, as far as it reaches into them."""
+    years = sorted(year for year in breaks if scenario.start < year * 10000 + 101 <= scenario.end)
+    starts = [scenario.start, *(year * 10000 + 101 for year in years)]
+    ends = [*((year - 1) * 10000 + 1231 for year in years), scenario.end]
+    return [Period(start, end) for start, end in zip(starts, ends, strict=True)]
+
+
+def season_years(days: np.ndarray, months: Sequence[int]) -> np.ndarray:
+    """The year in which each day's season ends: with months 12, 1 and 2, December counts to the next year."""
+    first = 13
+    if 1 in months and set(months) != set(ALL_MONTHS):
+        while first - 1 in months:
+            first -= 1
+    return year_of(days) + (month_of(days) >= first)
+
+
+def summarize(
+    field: xr.DataArray,
+    variable: str,
+    periods: Sequence[Period],
+    regions: Regions,
+    months: Sequence[int] = ALL_MONTHS,
+) -> xr.Dataset:
+    """A small result, fit to travel through a dask scheduler. The field is on the regions' sites.
+
+    `maps` (period, index, site), `yearly` (region, year), and per period the `days` of each month and their
+    share of the days that the period has, `coverage`.
+    """
+    check_target(field, variable)
+    field = on_same_sites({"downscaled": regions.layout, "summarized": field})[1]
+    if not (wanted := np.isin(month_of(Timeline.of(field).days), months)).all():
+        field = field.isel(time=wanted)
+    timeline, names = Timeline.of(field), summary_indices(variable)
+    rows = [slice(*np.searchsorted(timeline.days, [period.start, period.end + 1])) for period in periods]
+    years = _whole_years(timeline, months)
+
+    def of_block(block: np.ndarray) -> dict[str, np.ndarray]:
+        values = everyday(variable, block)
+        maps = np.full((len(rows), len(names), len(values)), np.nan)
+        for number, days in enumerate(rows):
+            if days.stop > days.start:
+                found = distribution_indices(_if_enough(values[:, days]), variable)
+                maps[number] = [found[name] for name in names]
+        yearly = [statistics.mean(_if_enough(values[:, days])) for days in years.values()]
+        return {"maps": maps, "yearly": np.reshape(yearly, (len(years), len(values)))}
+
+    found = by_site(of_block, [field])
+    counts = np.array([np.bincount(month_of(timeline.days[days]) - 1, minlength=12) for days in rows])
+    expected = [max(len(period.days(timeline.calendar, months)), 1) for period in periods]
+    return xr.Dataset(
+        {
+            "maps": (
+                ("period", "index", "site"),
+                np.where(regions.sites, found["maps"], np.nan).astype("f4"),
+            ),
+            "yearly": (("region", "year"), _regional_series(found["yearly"], regions).T),
+            "days": (("period", "month"), counts),
+            "coverage": ("period", counts.sum(axis=1) / expected),
+        },
+        {
+            "period": [str(period) for period in periods],
+            "index": list(names),
+            "region": list(regions.names),
+            "year": np.array(list(years), int),
+        },
+    )
+
+
+def _if_enough(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values).mean(axis=1, keepdims=True) <= 1 - _ENOUGH, values, np.nan)
+
+
+def _whole_years(timeline: Timeline, months: Sequence[int]) -> dict[int, slice]:
+    labels = season_years(timeline.days, months)
+    length = np.isin(timeline.month_days // 100, months).sum()
+    whole = [days for days in runs_of(labels) if days.stop - days.start >= _WHOLE_YEAR * length]
+    return {int(labels[days.start]): days for days in whole}
+
+
+def _regional_series(yearly: np.ndarray, regions: Regions) -> np.ndarray:
+    """Averaged as departures from each site's mean, so that a cold station that closes makes no warming."""
+    usual = statistics.mean(yearly.T)
+    return regions.mean(yearly - usual) + regions.mean(usual)
