@@ -19,7 +19,7 @@ from deepesd.evaluate.report.page import (
     variable_name,
     with_shown_units,
 )
-from deepesd.evaluate.report.style import Scale, diverging_colours
+from deepesd.evaluate.report.style import Scale, change_scale, diverging_colours
 from deepesd.evaluate.scores import difference_units
 
 _LARGE_BIAS = {"degC": 0.5, "%": 20}  # area mean of the absolute bias of the mean
@@ -79,7 +79,12 @@ def member_maps(
         largest = sorted(maps, key=lambda name: -np.nan_to_num(regions.mean(np.abs(maps[name]))[0]))
         maps = {name: maps[name] for name in largest[:_MOST_MAPS]}
     label = with_shown_units(f"{what} of the mean", difference_units("mean", variable))
-    scale = Scale.fitting(list(maps.values()), label, diverging_colours(variable), 0)
+    stacked = np.array(list(maps.values()))
+    scale = (
+        change_scale(stacked, label, variable)
+        if what == "Change"
+        else Scale.fitting(stacked, label, diverging_colours(variable), 0)
+    )
     panels = [Panel(each, scale, name) for name, each in maps.items()]
     return Image.of(draw_maps(basemap, f"{variable_name(variable)}: {title}", wrapped(panels)), caption)
 

@@ -46,6 +46,8 @@ class Basemap:
         lower, upper = lower - margin, upper + margin
         if coast is not None:
             outline = _outline(_corners(coast, project), coast.values.ravel())
+        if layout["lat"].isnull().all():
+            return cls(project, centres, corners, lower, upper, outline, np.empty((0, 2)), {}, {})
         return cls(
             project, centres, corners, lower, upper, outline, *_graticule(lon, lat, project, lower, upper)
         )

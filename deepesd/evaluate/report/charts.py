@@ -29,7 +29,7 @@ def chart_grid(
     """Titled axes in cells of `size` inches, under one legend. `below` is the room for their x labels."""
     columns = min(columns, len(titles))
     rows, width = math.ceil(len(titles) / columns), max(columns * size[0] + 0.1, 6.5)
-    per_line = max(int(width / (0.075 * max(map(len, legend), default=1) + 0.75)), 1)
+    per_line = max(int(width / (0.07 * max(map(len, legend), default=1) + 0.55)), 1)
     top = TITLE_HEIGHT + 0.22 * math.ceil(len(legend) / per_line)
     height = top + rows * size[1]
     figure, cell = new_figure(width, height, title), (width - 0.1) / columns
@@ -48,7 +48,7 @@ def chart_grid(
             (x / width, y / height, (cell - 0.72) / width, (size[1] - below - above) / height)
         )
         axes.set_title("\n".join(lines))
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axes.grid(axis="y")
         all_axes.append(axes)
     return figure, all_axes
@@ -98,15 +98,16 @@ def bar_charts(
     figure, all_axes = chart_grid(title, list(panels), max(int(11.3 / size[0]), 1), size, colours, below)
     highest = max(np.nan_to_num(values).max() for bars in panels.values() for values in bars.values())
     for axes, bars in zip(all_axes, panels.values(), strict=True):
-        width = 0.8 / len(bars)
+        width = min(0.8 / len(bars), 0.3)
         for number, (name, values) in enumerate(bars.items()):
-            axes.bar(
-                np.arange(len(categories)) - 0.4 + (number + 0.5) * width, values, width, color=colours[name]
-            )
+            x = np.arange(len(categories)) + (number - (len(bars) - 1) / 2) * width
+            drawn = axes.bar(x, values, width, color=colours[name])
+            if len(categories) * len(bars) <= 10:  # a bar of no height must not look like a missing one
+                axes.bar_label(drawn, fmt=lambda value: f"{float(f'{value:.2g}'):g}", size=7, padding=1)
         axes.set_xticks(
             range(len(categories)), categories, rotation=40 * crowded, ha="right" if crowded else "center"
         )
-        axes.set(ylim=(0, 1.05 * highest or 1), ylabel=label)
+        axes.set(xlim=(-0.6, len(categories) - 0.4), ylim=(0, 1.12 * highest or 1), ylabel=label)
     return figure
 
 

@@ -52,7 +52,7 @@ def extremes_section(assessment: xr.Dataset) -> Section:
     section.blocks += [
         _table(assessment, cases, names[:2]),
         Image.of(
-            box_plots(f"{title}: extremes in the test period", boxes, colours | {_OBSERVED: "#52606d"}),
+            box_plots(f"{title}: extremes in the test period", boxes, colours | {_OBSERVED: "#5f6b78"}),
             "An expected value varies less than the weather, so deterministic values miss extremes that "
             "sampling restores. The last panel tests extrapolation: in an unchanged climate 1% of the days "
             "exceed the 99th percentile observed in the training period.",

@@ -49,7 +49,7 @@ def draw_maps(
     above = [_GAP / 2 + max(map(len, row)) * _LINE + 0.04 for row in titles]
     heads = [textwrap.wrap(heading, int(12.5 * width)) for heading in headings]
     top = TITLE_HEIGHT + _LINE * max(map(len, heads), default=0)
-    left = 0.52 + _LINE * max(map(len, labels), default=0)
+    left = 0.6 + _LINE * max(map(len, labels), default=0)
     total_width = max(left + columns * (width + _GAP), 5.5)
     total_height = top + sum(above) + len(rows) * height + 0.85
     figure = new_figure(total_width, total_height, title)
@@ -83,7 +83,7 @@ def draw_maps(
             )
             _label_frame(axes, basemap, column == 0, number == len(rows) - 1)
         if labels:
-            middle = (left - 0.44) / total_width, (bottom + height / 2) / total_height
+            middle = (left - 0.5) / total_width, (bottom + height / 2) / total_height
             figure.text(
                 *middle,
                 "\n".join(labels[number]),

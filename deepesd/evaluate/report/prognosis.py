@@ -1,6 +1,6 @@
 """The ensemble report's section on the perfect-prognosis assumption."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -146,11 +146,18 @@ def _worst_maps(checks: list[PredictorCheck], rejections: pd.DataFrame, sites: x
         ]
         for row in range(tests.sizes["stage"])
     ]
+    labels = list(tests["stage"].values)
+    if tests.sizes["season"] == 1:
+        rows = [
+            [
+                replace(row[0], title=f"{rows[0][0].title}, {label}")
+                for row, label in zip(rows, labels, strict=True)
+            ]
+        ]
+        labels = []
     basemap = Basemap.of(layout_of(tests["ks_statistic"]), coast=sites)
     return Image.of(
-        draw_maps(
-            basemap, f"{channel} of {driver} against the reanalysis", rows, list(tests["stage"].values)
-        ),
+        draw_maps(basemap, f"{channel} of {driver} against the reanalysis", rows, labels),
         "The predictor that is furthest from the reanalysis after harmonization. Dots: the test rejects.",
     )
 

@@ -24,7 +24,7 @@ from deepesd.evaluate.report.page import (
     variable_name,
     with_shown_units,
 )
-from deepesd.evaluate.report.style import INK, Scale, colours_of, diverging_colours
+from deepesd.evaluate.report.style import INK, Scale, change_scale, colours_of
 from deepesd.evaluate.scores import difference_units
 
 _AGREEMENT = 0.8
@@ -89,13 +89,6 @@ def _result(future: xr.Dataset) -> str:
     )
 
 
-def _change_scale(maps: np.ndarray, label: str, variable: str) -> Scale:
-    """Where everything warms, half of a diverging palette would be wasted and the pattern lost."""
-    if variable != "pr" and np.isfinite(maps).any() and np.nanmin(maps) > 0:
-        return Scale.fitting([maps], label, "YlOrRd")
-    return Scale.fitting([maps], label, diverging_colours(variable), 0)
-
-
 def _maps(part: xr.Dataset, basemap: Basemap, regions: Regions) -> Iterator[Image]:
     variable, last = part.attrs["variable"], part.isel(future=-1)
     title, names = variable_name(variable), list(part["ensemble"].values)
@@ -116,7 +109,7 @@ def _maps(part: xr.Dataset, basemap: Basemap, regions: Regions) -> Iterator[Imag
     if part.sizes["future"] > 1:
         mean = part.sel(index="mean")
         label = with_shown_units("Change of the mean", difference_units("mean", variable))
-        scale = _change_scale(mean["ensemble_change"].values, label, variable)
+        scale = change_scale(mean["ensemble_change"].values, label, variable)
         columns = [column(mean.isel(future=n), scale) for n in range(mean.sizes["future"])]
         rows = list(zip(*columns, strict=True))
         figure = draw_maps(
@@ -130,7 +123,7 @@ def _maps(part: xr.Dataset, basemap: Basemap, regions: Regions) -> Iterator[Imag
     columns = []
     for index in part["index"].values:
         of, label = last.sel(index=index), with_shown_units("Change", difference_units(index, variable))
-        columns.append(column(of, _change_scale(of["ensemble_change"].values, label, variable)))
+        columns.append(column(of, change_scale(of["ensemble_change"].values, label, variable)))
     figure = draw_maps(
         basemap,
         f"{title}: change by {_when(last)}",

@@ -85,7 +85,9 @@ class Scale:
         low, high = np.percentile(values, [0, 100] if whole or values.size < 100 else [2, 98])
         locator = MaxNLocator(14, steps=[1, 2, 5, 10])
         if centre is None:
-            levels = np.round(locator.tick_values(low, high if high - low > 1e-9 else low + 1), 12)
+            if high - low < 1e-9:
+                low, high = min(low, 0), max(high, 0) if low else 1
+            levels = np.round(locator.tick_values(low, high), 12)
             ticks = levels[:: math.ceil(len(levels) / 5)]
             below, above = values.min() < levels[0], values.max() > levels[-1]
         else:
@@ -100,3 +102,10 @@ class Scale:
             int(below), int(above)
         ]
         return cls(label, colours, BoundaryNorm(levels, 256, extend=extend), ticks)
+
+
+def change_scale(maps: np.ndarray, label: str, variable: str) -> Scale:
+    """Where everything warms, half of a diverging palette would be wasted and the pattern lost."""
+    if variable != "pr" and np.isfinite(maps).any() and np.nanmin(maps) > 0:
+        return Scale.fitting([maps], label, "YlOrRd")
+    return Scale.fitting([maps], label, diverging_colours(variable), 0)

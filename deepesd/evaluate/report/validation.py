@@ -72,7 +72,7 @@ def _loss_figure(losses: Sequence[Losses]) -> Image:
             best = int(np.argmin(each.validation))
             axes.plot(best + 1, each.validation[best], "o", color=colours["Validation days"])
         axes.set(xlabel="Epoch", ylabel="Loss")
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
     return Image.of(
         figure, "The validation days are held out of the training period. The dot is their lowest loss."
     )
