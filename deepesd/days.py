@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import cftime
@@ -13,6 +14,7 @@ from deepesd.errors import InputError
 
 ALL_MONTHS = tuple(range(1, 13))
 EPOCH = "days since 1850-01-01"
+SHORT_RUN = 397  # days: by 13 months a run may start late or end early
 _CALENDAR_ALIASES = {"gregorian": "standard", "365_day": "noleap", "no_leap": "noleap", "366_day": "all_leap"}
 _CALENDARS = ("standard", "proleptic_gregorian", "noleap", "all_leap", "360_day", "julian")
 _DATE = r"(\d{4})(?:-(\d{1,2})(?:-(\d{1,2}))?)?"
@@ -130,7 +132,7 @@ def from_times(time: Any) -> tuple[np.ndarray, str]:
 def runs_of(labels: np.ndarray) -> list[slice]:
     """The stretches over which a label, such as the year, stays the same."""
     edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
-    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False) if stop > start]
+    return [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
 
 
 def describe_days(days: np.ndarray, calendar: str, most: int = 3) -> str:

@@ -50,9 +50,23 @@ def sha256(path: Path) -> str:
 def locked(path: Path) -> Iterator[None]:
     """Wait for a lock and hold it. Where the file system has none, atomic writes still keep files whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("a") as file:
-        _flock(file.fileno(), fcntl.LOCK_EX)
-        yield
+    while True:
+        with path.open("a") as file:
+            _flock(file.fileno(), fcntl.LOCK_EX)
+            if not _is_at(file.fileno(), path):  # its last holder removed it
+                continue
+            try:
+                yield
+            finally:
+                path.unlink(missing_ok=True)
+            return
+
+
+def _is_at(descriptor: int, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except OSError:
+        return False
 
 
 def _flock(descriptor: int, operation: int) -> bool:
@@ -77,7 +91,7 @@ def scratch(parent: Path) -> Iterator[Path]:
             continue
         with lock:
             _flock(lock.fileno(), fcntl.LOCK_EX)
-            if not (folder / "lock").exists():
+            if not _is_at(lock.fileno(), folder / "lock"):
                 continue
             try:
                 yield folder

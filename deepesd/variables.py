@@ -47,9 +47,9 @@ _KNOWN = {
         Variable("wap", "lagrangian_tendency_of_air_pressure", "Pa s-1", -50, 50, ("w", "omega"), True),
         Variable("psl", "air_pressure_at_mean_sea_level", "Pa", 85e3, 115e3, ("msl", "slp", "mslp", "pp")),
         Variable("ps", "surface_air_pressure", "Pa", 3e4, 115e3, ("sp", "pres")),
-        Variable("tas", "air_temperature", "K", 150, 345, ("t2m", "2t", "tg", "tmean", "tavg", "air")),
-        Variable("tasmin", "air_temperature", "K", 150, 345, ("tn", "tmin", "mn2t")),
-        Variable("tasmax", "air_temperature", "K", 150, 350, ("tx", "tmax", "mx2t")),
+        Variable("tas", "air_temperature", "K", 175, 345, ("t2m", "2t", "tg", "tmean", "tavg", "air")),
+        Variable("tasmin", "air_temperature", "K", 175, 345, ("tn", "tmin", "mn2t")),
+        Variable("tasmax", "air_temperature", "K", 175, 350, ("tx", "tmax", "mx2t")),
         Variable("tdps", "dew_point_temperature", "K", 140, 320, ("d2m", "2d")),
         Variable("huss", "specific_humidity", "1", -0.005, 0.06, ("shum", "q2m"), least_peak=5e-5),
         Variable("hurs", "relative_humidity", "%", -20, 250, ("rhum", "hu"), least_peak=2),
@@ -111,3 +111,14 @@ def to_everyday(name: str, values: Any) -> Any:
 
 def from_everyday(name: str, values: Any) -> Any:
     return values / SECONDS_PER_DAY if name == "pr" else values + ZERO_CELSIUS
+
+
+def meanings(name_in_file: str) -> set[str]:
+    """The base names that a producer's variable name may stand for; none if the name tells nothing."""
+    name = name_in_file.lower()
+    stem = re.sub(r"\d+m?$", "", name)
+    return {
+        known.base
+        for known in _KNOWN.values()
+        if name in (known.base.lower(), *known.aliases) or (known.on_levels and stem == known.base)
+    }

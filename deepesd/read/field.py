@@ -1,0 +1,157 @@
+"""Pieces of files as values on one grid, streamed or as a lazy xarray field."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from deepesd.days import ALL_MONTHS, Period, month_of, runs_of, to_times, year_of
+from deepesd.errors import InputError
+from deepesd.read.header import Header
+from deepesd.read.horizontal import find_layout
+from deepesd.read.series import Piece, assign, by_preference, common_calendar, days_held, overlaps
+from deepesd.read.store import open_store
+from deepesd.read.timeaxis import is_time
+from deepesd.read.values import read_blocks
+from deepesd.regrid.grid import Grid
+from deepesd.regrid.regridder import Regridder
+from deepesd.variables import lookup
+
+log = logging.getLogger(__name__)
+_CHUNK_VALUES = 16_000_000
+_KEPT_REGRIDDERS = 8
+_regridders: dict[tuple[str, str, str, bytes], Regridder] = {}
+
+
+def regridder_for(header: Header, target: Grid, method: str) -> Regridder:
+    """Weights follow each file's own coordinates, which may change within a run."""
+    layout = header.layout
+    key = (layout.grid.key, target.key, method, layout.rows.tobytes() + layout.columns.tobytes())
+    if key not in _regridders:
+        if len(_regridders) >= _KEPT_REGRIDDERS:
+            _regridders.clear()
+        try:
+            _regridders[key] = Regridder.between(layout.grid, target, method, layout.stored())
+        except InputError as error:
+            raise InputError(f"{header.asset.location}: {error}") from error
+    return _regridders[key]
+
+
+def grid_of(location: str) -> Grid:
+    """The grid of a file's largest variable, or of its bare coordinates."""
+    with open_store(location) as store:
+        arrays = [array for array in store.arrays.values() if not is_time(array)]
+        if not arrays:
+            raise InputError(f"{location} holds no grid")
+        largest = max(arrays, key=lambda array: (len(array.dims), np.prod(array.shape)))
+        every_dim = dict.fromkeys(dim for array in arrays for dim in array.dims if dim not in largest.dims)
+        try:
+            return find_layout(store, replace(largest, dims=(*every_dim, *largest.dims))).grid
+        except InputError as error:
+            raise InputError(f"{location}: {error}") from error
+
+
+@dataclass(frozen=True)
+class Field:
+    """One variable over many files: a window of their common grid, or regridded by `method`."""
+
+    name: str
+    pieces: list[Piece]
+    days: np.ndarray
+    calendar: str
+    grid: Grid
+    window: tuple[np.ndarray, np.ndarray] | None
+    method: str | None
+
+    @classmethod
+    def of(
+        cls,
+        headers: Sequence[Header],
+        name: str,
+        period: Period | None = None,
+        months: Sequence[int] = ALL_MONTHS,
+        *,
+        window: tuple[np.ndarray, np.ndarray] | None = None,
+        regrid: tuple[Grid, str] | None = None,
+    ) -> "Field":
+        headers = by_preference(header for header in headers if name in header.levels)
+        held = days_held(headers, name)
+        days = held[(period.contains(held) if period else True) & np.isin(month_of(held), months)]
+        if not len(days):
+            span = Period(int(held[0]), int(held[-1]))
+            raise InputError(f"{headers[-1].asset.location}: no day of {name} lies in {period}; it has {span}")
+        pieces = assign(headers, [name], days)
+        used = [piece.header for piece in pieces]
+        for line in overlaps(headers, days):
+            log.warning(line)
+        if regrid:
+            for header in used:
+                regridder_for(header, *regrid)
+            return cls(name, pieces, days, common_calendar(used), regrid[0], None, regrid[1])
+        grid = used[0].layout.grid
+        for header in used:
+            if header.layout.grid is not grid and not header.layout.grid.matches(grid):
+                raise InputError(
+                    f"grids differ: {grid} in {used[0].asset.location}, {header.layout.grid} in "
+                    f"{header.asset.location}. Regrid them to one, as with `deepesd extract --like`"
+                )
+        whole = np.arange(len(used[0].layout.rows)), np.arange(len(used[0].layout.columns))
+        grid = grid.subset(*window) if window else grid
+        return cls(name, pieces, days, common_calendar(used), grid, window or whole, None)
+
+    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield days and their values in the grid's shape."""
+        for piece in self.pieces:
+            regridder = regridder_for(piece.header, self.grid, self.method) if self.method else None
+            window = (regridder.rows, regridder.columns) if regridder else self.window
+            assert window
+            for days, values in read_blocks(piece.header, [self.name], piece.days, *window):
+                yield days, (regridder(values) if regridder else values).reshape(-1, *self.grid.shape)
+
+    def load(self) -> np.ndarray:
+        values = np.empty((len(self.days), *self.grid.shape), np.float32)
+        for days, block in self.blocks():
+            values[np.searchsorted(self.days, days)] = block
+        return values
+
+    def during(self, days: np.ndarray) -> "Field":
+        pieces = assign(by_preference({piece.header for piece in self.pieces}), [self.name], days)
+        return Field(self.name, pieces, days, self.calendar, self.grid, self.window, self.method)
+
+    def lazy(self) -> Any:
+        """A dask-backed DataArray, in chunks of at most a year."""
+        longest = max(_CHUNK_VALUES // self.grid.size, 1)
+        years = [self.days[run] for run in runs_of(year_of(self.days))]
+        parts = [self.during(days[i : i + longest]) for days in years for i in range(0, len(days), longest)]
+        values = lazy_stack([(part.load, (len(part.days), *self.grid.shape)) for part in parts])
+        return labelled(values, self.name, self.days, self.calendar, self.grid)
+
+
+def lazy_stack(parts: Sequence[tuple[Callable[[], np.ndarray], tuple[int, ...]]]) -> Any:
+    """A dask array along time, from functions that read files and the shapes they return."""
+    import dask.array
+
+    read = dask.delayed(_alone, traverse=False, pure=False)
+    return dask.array.concatenate([dask.array.from_delayed(read(f), shape, np.float32) for f, shape in parts])
+
+
+def _alone(read: Callable[[], np.ndarray]) -> np.ndarray:
+    """HDF5 is not thread-safe, so take the lock that xarray's own reads and writes take."""
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    with NETCDF4_PYTHON_LOCK:
+        return read()
+
+
+def labelled(values: Any, name: str, days: np.ndarray, calendar: str, grid: Grid) -> Any:
+    """Values as a canonical DataArray."""
+    import xarray as xr
+
+    variable = lookup(name)
+    attrs = {"standard_name": variable.standard_name, "units": variable.units}
+    time = ("time", to_times(days, calendar), {"standard_name": "time"})
+    field = xr.DataArray(values, {"time": time, **grid.coordinates()}, ("time", *grid.dims), name, attrs)
+    field.encoding = {"grid_mapping": "crs"} if grid.mapping else {}
+    return field

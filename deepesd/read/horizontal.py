@@ -1,0 +1,185 @@
+"""Find a variable's grid from CF metadata, and the order that makes it canonical."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from deepesd.errors import InputError
+from deepesd.read.store import Array, Store
+from deepesd.read.units import factor
+from deepesd.regrid import projection
+from deepesd.regrid.grid import Grid, longitude_order, require_size, wrap
+from deepesd.storage import digest
+
+_NAMES = {
+    "latitude": ("lat", "latitude", "nav_lat", "xlat"),
+    "longitude": ("lon", "longitude", "nav_lon", "xlong"),
+}
+_UNITS = {"latitude": r"degrees?[ _]?n(orth)?", "longitude": r"degrees?[ _]?e(ast)?"}
+_STATION_IDS = ("station_id", "station", "stations", "station_name", "id")
+_shared: WeakValueDictionary[str, Grid] = WeakValueDictionary()  # thousands of files hold the same grid
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Canonical row i and column j are `rows[i]` and `columns[j]` along the file's two dimensions."""
+
+    grid: Grid
+    row_dim: str | None
+    column_dim: str | None
+    rows: np.ndarray
+    columns: np.ndarray
+
+    def stored(self) -> np.ndarray:
+        return self.rows[:, None] * (self.columns.max() + 1) + self.columns
+
+
+def find_layout(store: Store, array: Array) -> Layout:
+    lat, lon = (_coordinate(store, array, kind) for kind in _NAMES)
+    mapping = _mapping(store, array)
+    if lat is None or lon is None or (mapping and len(lat.dims) == 1 and lat.dims != lon.dims):
+        layout = _projected_only(store, array, mapping)
+    elif len(lat.dims) == 2 and lat.dims == lon.dims:
+        layout = _two_dimensional(store, lat, lon, mapping)
+    elif lat.dims == lon.dims:
+        layout = _stations(store, lat, lon)
+    elif len(lat.dims) == len(lon.dims) == 1:
+        layout = _regular(*_checked(lat, lon), lat.dims[0], lon.dims[0])
+    else:
+        raise InputError(f"{lat.name}{lat.dims} and {lon.name}{lon.dims} make no grid")
+    require_size(layout.grid.size, array.name)
+    return replace(layout, grid=_shared.setdefault(digest(layout.grid.key, layout.grid.mapping), layout.grid))
+
+
+def _coordinate(store: Store, array: Array, kind: str) -> Array | None:
+    def fits(other: Array) -> bool:
+        standard_name, name = other.text("standard_name"), other.name.lower()
+        if standard_name.startswith(("grid_", "projection_")) or name in ("rlat", "rlon"):
+            return False
+        described = standard_name == kind or re.fullmatch(_UNITS[kind], other.text("units").lower())
+        return bool(described or name in _NAMES[kind]) and set(other.dims) <= set(array.dims)
+
+    listed = array.text("coordinates").split()
+    candidates = [other for other in store.arrays.values() if fits(other) and len(other.dims) <= 2]
+    return max(candidates, key=lambda other: (len(other.dims), other.name in listed), default=None)
+
+
+def _checked(lat: Array, lon: Array) -> tuple[np.ndarray, np.ndarray]:
+    latitudes, longitudes = lat.numbers(), lon.numbers()
+    for array, values, limit in ((lat, latitudes, 90.001), (lon, longitudes, 720)):
+        if not values.size or not (np.abs(values) <= limit).all():
+            raise InputError(f"its coordinate {array.name} has missing or impossible values")
+    return latitudes, longitudes
+
+
+def _regular(lat: np.ndarray, lon: np.ndarray, row_dim: str, column_dim: str) -> Layout:
+    ascending, rows = np.unique(lat, return_index=True)
+    eastward, columns = longitude_order(lon)
+    if len(rows) < len(lat) or len(columns) < len(lon) - 1:  # a global grid may repeat its first meridian
+        raise InputError("its latitudes or longitudes repeat")
+    return Layout(Grid(ascending, eastward), row_dim, column_dim, rows, columns)
+
+
+def _mapping(store: Store, array: Array) -> dict[str, Any]:
+    """The attributes of a rotated or projected grid mapping, as plain values."""
+    holder = store.arrays.get(array.text("grid_mapping"))
+    if holder is None:
+        holder = next((other for other in store.arrays.values() if "grid_mapping_name" in other.attrs), None)
+    if holder is None or holder.text("grid_mapping_name") in ("", "latitude_longitude"):
+        return {}
+    mapping = {
+        key: value.strip() if isinstance(value, str) else np.asarray(value).squeeze().tolist()
+        for key, value in holder.attrs.items()
+        if not key.startswith("_") and key not in ("coordinates", "units", "long_name")
+    }
+    # Offsets are in the units of the axes, which become metres.
+    axis = store.arrays.get(array.dims[-1])
+    metres = (axis and factor(axis.text("units"), "m")) or 1
+    return mapping | {
+        key: float(mapping[key]) * metres for key in ("false_easting", "false_northing") if key in mapping
+    }
+
+
+def _axes(store: Store, dims: tuple[str, ...], mapping: dict[str, Any]) -> list[np.ndarray] | None:
+    axes = [store.arrays[dim] for dim in dims if dim in store.arrays]
+    if len(axes) < 2 or not mapping:
+        return None
+    if mapping["grid_mapping_name"] == "rotated_latitude_longitude":
+        return [axis.numbers() for axis in axes]
+    return [axis.numbers() * (factor(axis.text("units"), "m") or 1) for axis in axes]
+
+
+def _curvilinear(grid: Grid, dims: tuple[str, ...]) -> Layout:
+    lon = wrap(grid.lon)
+    across_date_line = np.ptp(lon % 360) < np.ptp(lon) - 10
+    grid = replace(grid, lon=lon % 360 if across_date_line else lon)
+    return Layout(grid, dims[0], dims[1], np.arange(grid.shape[0]), np.arange(grid.shape[1]))
+
+
+def _is_x(store: Store, dim: str) -> bool:
+    axis = store.arrays.get(dim)
+    return dim in ("x", "rlon") or (axis is not None and axis.text("axis") == "X")
+
+
+def _two_dimensional(store: Store, lat: Array, lon: Array, mapping: dict[str, Any]) -> Layout:
+    (latitudes, longitudes), dims = _checked(lat, lon), lat.dims
+    for a, b, (row_dim, column_dim) in (
+        (latitudes, longitudes, dims),
+        (latitudes.T, longitudes.T, dims[::-1]),
+    ):
+        if np.abs(a - a[:, :1]).max() < 1e-5 and np.abs(wrap(b - b[:1])).max() < 1e-5:
+            return _regular(a[:, 0], b[0], row_dim, column_dim)
+    if _is_x(store, dims[0]):
+        latitudes, longitudes, dims = latitudes.T, longitudes.T, dims[::-1]
+    grid = Grid(latitudes, longitudes)
+    # Axes are often zeros or shifted, and poles wrong: lat and lon decide.
+    axes = _axes(store, dims, mapping)
+    if mapping and not (axes and projection.describes(mapping, axes[0], axes[1], latitudes, longitudes)):
+        axes = projection.axes_of(mapping, latitudes, longitudes)
+    if axes:
+        grid = replace(grid, y=axes[0], x=axes[1], mapping=mapping)
+    return _curvilinear(grid, dims)
+
+
+def _projected_only(store: Store, array: Array, mapping: dict[str, Any]) -> Layout:
+    dims = array.dims[-2:]
+    dims = dims[::-1] if _is_x(store, dims[0]) else dims
+    axes = _axes(store, dims, mapping)
+    points = projection.unproject(mapping, *axes) if axes else None
+    if not axes or points is None or any(len(np.unique(axis)) < len(axis) for axis in axes):
+        raise InputError(
+            f"{array.name}{array.dims} has no latitude and longitude, nor a grid mapping that gives them. "
+            "Zonal means and unstructured meshes cannot be used"
+        )
+    return _curvilinear(Grid(points[0], points[1], y=axes[0], x=axes[1], mapping=mapping), dims)
+
+
+def _stations(store: Store, lat: Array, lon: Array) -> Layout:
+    dim = lat.dims[0] if lat.dims else None
+    along = [other for other in store.arrays.values() if other.dims[: len(lat.dims)] == lat.dims]
+    ids = next((other for other in along if other.text("cf_role") == "timeseries_id"), None)
+    declared = store.text("featureType").lower() == "timeseries"
+    if not (ids or declared or dim is None or re.search("stat|site|^loc", dim.lower())):
+        raise InputError(
+            f"it is an unstructured mesh along {dim!r}: regrid it first, as with `cdo remapcon`. "
+            'If these are stations, give the file featureType = "timeSeries"'
+        )
+    if any({"sample_dimension", "instance_dimension"} & set(other.attrs) for other in store.arrays.values()):
+        raise InputError("it is a ragged station file: rewrite it with the dimensions time and station")
+    ids = ids or next((other for name in _STATION_IDS for other in along if other.name == name), None)
+    latitudes, longitudes = (np.atleast_1d(array.numbers()) for array in (lat, lon))
+    count = len(latitudes)
+    names = _texts(ids, count) if ids else tuple(str(number) for number in range(1, count + 1))
+    if len(set(names)) < count:
+        raise InputError(f"the station id {next(name for name in names if names.count(name) > 1)} is used twice")
+    return Layout(Grid(latitudes, wrap(longitudes), names), None, dim, np.arange(1), np.arange(count))
+
+
+def _texts(array: Array, count: int) -> tuple[str, ...]:
+    values = np.asarray(array.get(...)).reshape(count, -1)
+    if values.dtype.kind == "S":
+        return tuple(b"".join(row).decode(errors="replace").strip() for row in values)
+    return tuple(str(int(row[0]) if values.dtype.kind == "f" else row[0]).strip() for row in values)

@@ -1,0 +1,34 @@
+"""A land mask from a file."""
+
+import numpy as np
+
+from deepesd.errors import InputError
+from deepesd.read.horizontal import find_layout
+from deepesd.read.store import open_store
+from deepesd.regrid.grid import Grid
+from deepesd.regrid.regridder import Regridder
+
+_NAMES = ("mask", "lsm", "sftlf", "land", "landmask", "land_mask")
+
+
+def read_mask(location: str, grid: Grid) -> np.ndarray:
+    """True where at least half of a cell is land. The file may hold 0 and 1, fractions, per cent, or gaps."""
+    with open_store(location) as store:
+        coordinates = {name for array in store.arrays.values() for name in array.text("coordinates").split()}
+        bounds = {array.text("bounds") for array in store.arrays.values()}
+        maps = [
+            a for a in store.arrays.values() if len(a.dims) > 1 and a.name not in coordinates | bounds | {"lat", "lon"}
+        ]
+        maps = [array for array in maps if array.name.lower() in _NAMES] or maps
+        try:
+            if len(maps) != 1:
+                raise InputError(f"it needs one map, or one named mask, and has {[array.name for array in maps]}")
+            array, layout = maps[0], find_layout(store, maps[0])
+            dims = [dim for dim in array.dims if dim in (layout.row_dim, layout.column_dim)]
+            raw = np.asarray(array.get(tuple(slice(None) if dim in dims else 0 for dim in array.dims)))
+            land = np.nan_to_num(array.unpack(raw if dims[0] == layout.row_dim else raw.T, np.float32))
+            land = land[np.ix_(layout.rows, layout.columns)] / (100 if land.max() > 50 else 1)
+            regridder = Regridder.between(layout.grid, grid, "nearest" if grid.is_stations else "conservative")
+        except InputError as error:
+            raise InputError(f"the mask {location}: {error}") from error
+    return regridder(np.minimum(land, 1)[np.ix_(regridder.rows, regridder.columns)]) >= 0.5 - 1e-6

@@ -1,0 +1,134 @@
+"""Many files as one series: which file holds each day."""
+
+import glob
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from deepesd.days import same_calendar
+from deepesd.errors import InputError
+from deepesd.read import remote
+from deepesd.read.header import Header, inspect
+from deepesd.read.store import Asset, is_table, is_zarr
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Days that one file gives for some channels."""
+
+    header: Header
+    channels: tuple[str, ...]
+    days: np.ndarray
+
+
+def expand(pattern: str) -> list[str]:
+    """A name that exists is itself, even with brackets in it. A folder gives the NetCDF files below it."""
+    if remote.is_remote(pattern):
+        return sorted(remote.glob(pattern)) if "*" in pattern else [pattern]
+    path = Path(pattern)
+    if path.is_dir() and not is_zarr(path):
+        return sorted(str(file) for file in path.rglob("*.nc"))
+    if path.exists():
+        return [pattern]
+    folder = next(parent for parent in path.absolute().parents if parent.is_dir())
+    inside = str(path.absolute().relative_to(folder))
+    return sorted(str(folder / match) for match in glob.glob(inside, root_dir=folder, recursive=True))  # noqa: PTH207
+
+
+def assets_of(patterns: Sequence[str], like: Asset) -> list[Asset]:
+    """The files behind the patterns, each with what `like` says. Station tables become one asset."""
+    locations: list[str] = []
+    for pattern in patterns:
+        try:
+            found = expand(pattern)
+        except (remote.NoAnswerError, FileNotFoundError) as error:
+            raise InputError(f"{pattern} cannot be listed: {error}") from error
+        if not found:
+            raise InputError(f"no file matches {pattern}")
+        locations += found
+    locations = list(dict.fromkeys(locations))
+    tables = [location for location in locations if is_table(location)]
+    assets = [replace(like, location=location) for location in locations if location not in tables]
+    if assets and tables:
+        log.warning("left out, since they are not NetCDF like the rest: %s", ", ".join(tables))
+    elif tables:
+        from deepesd.read.tables import DESCRIPTIONS
+
+        first, *more = [table for table in tables if Path(table).stem not in DESCRIPTIONS] or tables
+        assets = [replace(like, location=first, more_tables=tuple(more))]
+    return assets
+
+
+def find_headers(assets: Sequence[Asset], channels: Sequence[str]) -> list[Header]:
+    """Every header that gives one of the channels. A channel that no file has is an error."""
+    headers: list[Header] = []
+    reasons: dict[str, list[str]] = {channel: [] for channel in channels}
+    for asset in assets:
+        found, absent = inspect(asset, channels)
+        headers += found
+        for channel, reason in absent.items():
+            reasons[channel].append(reason)
+    for channel, why in reasons.items():
+        if len(why) == len(assets):
+            telling = [reason for reason in why if "level" in reason.rpartition(" in it: ")[2]] or why
+            lead = f"none of {len(assets)} files holds {channel}. " if len(assets) > 1 else ""
+            raise InputError(lead + telling[0])
+    return headers
+
+
+def common_calendar(headers: Sequence[Header]) -> str:
+    first = headers[0]
+    for header in headers:
+        if not same_calendar(header.time.calendar, first.time.calendar):
+            raise InputError(
+                f"calendars differ: {first.time.calendar} in {first.asset.location}, "
+                f"{header.time.calendar} in {header.asset.location}"
+            )
+    return first.time.calendar
+
+
+def days_held(headers: Iterable[Header], channel: str) -> np.ndarray:
+    held = [header.time.days for header in headers if channel in header.levels]
+    return np.unique(np.concatenate(held)) if held else np.empty(0, np.int64)
+
+
+def by_preference(headers: Iterable[Header]) -> list[Header]:
+    """Where files overlap, the one that starts later wins; then the longer; then the later name."""
+    return sorted(headers, key=lambda h: (h.time.days[0], len(h.time.days), h.asset.location), reverse=True)
+
+
+def assign(preferred: Sequence[Header], channels: Sequence[str], days: np.ndarray) -> list[Piece]:
+    """Give each day of each channel to the first file that has it. The pieces come in order of time."""
+    open_days = dict.fromkeys(channels, days)
+    pieces: list[Piece] = []
+    for header in preferred:
+        if not len(days) or header.time.days[0] > days[-1] or header.time.days[-1] < days[0]:
+            continue
+        taken: dict[bytes, Piece] = {}
+        for channel in (channel for channel in channels if channel in header.levels):
+            held = np.isin(open_days[channel], header.time.days)
+            own, open_days[channel] = open_days[channel][held], open_days[channel][~held]
+            if len(own):
+                before = taken.get(own.tobytes())
+                taken[own.tobytes()] = Piece(header, (*(before.channels if before else ()), channel), own)
+        pieces += taken.values()
+    return sorted(pieces, key=lambda piece: (piece.days[0], piece.channels))
+
+
+def overlaps(headers: Iterable[Header], days: np.ndarray) -> list[str]:
+    """A line for each file that loses some of these days to another."""
+    lines = []
+    seen: dict[str, list[Header]] = {}
+    for header in by_preference(headers):
+        rivals = seen.setdefault(next(iter(header.levels)), [])
+        for rival in (rival for rival in rivals if rival.time.days[0] <= header.time.days[-1]):
+            if shared := np.isin(np.intersect1d(header.time.days, rival.time.days), days).sum():
+                winner, loser = (Path(h.asset.location).name for h in (rival, header))
+                lines.append(f"{winner} and {loser} overlap on {shared} days; the first is used")
+        rivals.append(header)
+    return lines

@@ -1,0 +1,130 @@
+"""Text as people and spreadsheets save it: encodings, delimiters, titles above the header, blank rows."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import lzma
+import re
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from deepesd.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UNPACK: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh9": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
+_HEADER_WITHIN = 100  # lines
+
+
+def read_text(path: Path) -> str:
+    try:
+        return decode(path.read_bytes(), str(path))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from error
+
+
+def decode(raw: bytes, name: str) -> str:
+    """Text with Unix line ends. Bytes that are neither UTF-8 nor UTF-16 are taken as Windows-1252."""
+    try:
+        raw = next((unpack(raw) for magic, unpack in _UNPACK.items() if raw.startswith(magic)), raw)
+    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{name} is a damaged compressed file: {error}") from error
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{name} is a ZIP archive or a workbook, not text: unzip it, or save it as CSV")
+    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
+    start = raw[:200]
+    if not encodings and start.count(0) > len(start) / 3:
+        encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    raise InputError(f"{name} is not text in a known encoding: save it as UTF-8")
+
+
+def column_key(name: str) -> str:
+    """A column's name without its letter case, padding or punctuation."""
+    return re.sub(r"[\s._-]+", "_", name.strip().lower()).strip("_")
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    preamble: str
+    delimiter: str
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+
+    def find(self, *names: str) -> int | None:
+        """The position of the first of these columns that the table has."""
+        keys = [column_key(column) for column in self.header]
+        return next((keys.index(name) for name in names if name in keys), None)
+
+    def column(self, position: int) -> list[str]:
+        return [row[position] for row in self.rows]
+
+
+def parse_table(text: str, name: str, is_header: Callable[[list[str]], bool], expected: str) -> Table:
+    """Split a table whose header is the first line that `is_header` accepts, under any usual delimiter."""
+    lines = text.split("\n", _HEADER_WITHIN)
+    for number, line in enumerate(lines[:_HEADER_WITHIN]):
+        # Spaces only split a header that the next row bears out, or any title could pass for one.
+        below = next((row for row in lines[number + 1 : _HEADER_WITHIN] if row.strip()), "")
+        spaced = " " if len(line.split()) == len(below.split()) and not re.search("[;|]", line) else ""
+        for delimiter in sorted(",;\t|", key=line.count, reverse=True) + list(spaced):
+            cells = _cells(next(_reader(line.lstrip("#"), delimiter), []))
+            if sum(map(bool, cells)) > 1 and is_header([column_key(cell) for cell in cells]):
+                body = "\n".join(lines[number + 1 :])
+                return _table(name, "\n".join(lines[:number]), delimiter, cells, body, number + 1)
+    raise InputError(f"{name} has no header row with {expected}")
+
+
+def _reader(text: str, delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
+    lines = io.StringIO(text)
+    stripped = (line.strip() for line in lines) if delimiter == " " else lines
+    return csv.reader(stripped, delimiter=delimiter, skipinitialspace=True)
+
+
+def _cells(row: list[str]) -> list[str]:
+    return list(map(str.strip, row))
+
+
+def _table(name: str, preamble: str, delimiter: str, header: list[str], body: str, offset: int) -> Table:
+    named = len(list(itertools.dropwhile(lambda cell: not cell, reversed(header))))
+    header = header[:named]
+    rows, lines = [], []
+    reader = _reader(body, delimiter)
+    try:
+        for row in map(_cells, reader):
+            if not any(row) or row[0].startswith("#") or row[:named] == header:
+                continue
+            if len(row) < named or any(row[named:]):
+                raise InputError(
+                    f"{name}, line {offset + reader.line_num}: {len(row)} cells under a header of {named}. "
+                    "Remove the row if it is no data, and quote any cell that holds the delimiter"
+                )
+            rows.append(row[:named])
+            lines.append(offset + reader.line_num)
+    except csv.Error as error:
+        raise InputError(f"{name}, line {offset + reader.line_num}: {error}") from error
+    if not rows:
+        raise InputError(f"{name} has a header but no rows")
+    return Table(name, preamble, delimiter, header, rows, lines)
