@@ -1,0 +1,219 @@
+"""Whether a member has every predictor on every requested day, and which file gives each."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from deepesd.catalog.holdings import Holdings
+from deepesd.catalog.members import Member, Row, choices
+from deepesd.days import SHORT_RUN, Period, describe_days, iso, month_of, to_ordinals, year_of
+from deepesd.errors import InputError
+from deepesd.read.header import Header
+from deepesd.read.series import Piece, assign, common_calendar, overlaps
+from deepesd.read.store import Asset
+
+_SCENARIO_START = {"CMIP5": 20060101, "CMIP6": 20150101}
+_SCENARIO_ERAS = {"rcp": "CMIP5", "ssp": "CMIP6"}
+
+
+class NotListedError(InputError):
+    """The catalog does not list what the member would need, so the member is no candidate."""
+
+
+@dataclass(frozen=True)
+class Request:
+    channels: tuple[str, ...]
+    experiments: Mapping[str, Period]
+    reference: Period | None  # None where nothing is harmonized
+    months: tuple[int, ...]
+    reach: int = 0  # days of context either side
+    corrections: Sequence[Asset] = ()
+    mix_versions: bool = False
+
+    @property
+    def baseline(self) -> str:
+        """The experiment that the reference period is taken from."""
+        return "evaluation" if list(self.experiments) == ["evaluation"] else "historical"
+
+
+@dataclass
+class Coverage:
+    member: Member
+    request: Request
+    holdings: dict[str, Holdings]
+    calendar: str = "standard"
+    days: dict[str, np.ndarray] = field(default_factory=dict)
+    reference_days: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def out_of_reach(self) -> str:
+        """Why the days come from catalog rows alone; empty if the files were opened."""
+        return next((held.out_of_reach for held in self.holdings.values() if held.out_of_reach), "")
+
+    @property
+    def institution(self) -> str:
+        """The GCM's institute. Only a CORDEX-CMIP6 file states it for a regional run."""
+        listed = [row.institution for held in self.holdings.values() for row in held.rows]
+        stated = [header.institution for held in self.holdings.values() for header in held.origins]
+        return next(filter(None, stated + listed if self.member.rcm_id else listed + stated), "")
+
+    def sides(self, experiment: str) -> list[Holdings]:
+        """The run that an experiment is part of: the historical run, then a scenario."""
+        scenarios = [name for name in self.holdings if is_scenario(name)]
+        if experiment == "historical":
+            names = ["historical", *scenarios[:1]]
+        else:
+            names = ["historical", experiment] if experiment in scenarios else [experiment]
+        return [self.holdings[name] for name in names if name in self.holdings]
+
+    def holds(self, experiment: str, channel: str, days: np.ndarray) -> np.ndarray:
+        return np.logical_or.reduce([side.holds(channel, days) for side in self.sides(experiment)])
+
+    def complete(self, experiment: str, days: np.ndarray) -> np.ndarray:
+        """Those of the days that have every channel."""
+        return days[np.logical_and.reduce([self.holds(experiment, c, days) for c in self.request.channels])]
+
+    def pieces(self, experiment: str, days: np.ndarray) -> list[Piece]:
+        """Cut at the protocol's boundary; the other side gives only the days that would be absent."""
+        sides = [side.headers() for side in self.sides(experiment)]
+        early = days < _SCENARIO_START[self.member.era]
+        return [
+            piece
+            for order, part in ((sides, days[early]), (sides[::-1], days[~early]))
+            for piece in assign([header for side in order for header in side], self.request.channels, part)
+        ]
+
+    def origin(self, header: Header) -> Row:
+        return next(held.origins[header] for held in self.holdings.values() if header in held.origins)
+
+    def splices(self, experiment: str, pieces: Sequence[Piece]) -> list[str]:
+        """A line for each other experiment that days were taken from."""
+        borrowed: dict[str, list[np.ndarray]] = {}
+        for piece in pieces:
+            if (origin := self.origin(piece.header).experiment) != experiment.lower():
+                borrowed.setdefault(origin, []).append(piece.days)
+        return [
+            f"{describe_days(np.unique(np.concatenate(days)), self.calendar)} taken from {origin}"
+            for origin, days in borrowed.items()
+        ]
+
+
+def is_scenario(experiment: str) -> bool:
+    return experiment[:3].lower() in _SCENARIO_ERAS
+
+
+def cover(member: Member, rows: Sequence[Row], request: Request) -> Coverage:
+    """The first grid on which the member has everything. Otherwise an error that says why not."""
+    labels = sorted({row.grid_label for row in rows}, key=lambda label: (label != "gn", label))
+    errors: list[InputError] = []
+    for label in labels:
+        try:
+            coverage = _on_one_grid(member, [row for row in rows if row.grid_label == label], request)
+        except InputError as error:
+            errors.append(error)
+            continue
+        if len(labels) > 1:
+            coverage.notes.append(f"on the grids {', '.join(labels)}; {label} is used (select grid_label to choose)")
+        return coverage
+    if len(labels) == 1:
+        raise errors[0]
+    kind = NotListedError if all(isinstance(error, NotListedError) for error in errors) else InputError
+    raise kind("; ".join(f"on grid {label}, {error}" for label, error in zip(labels, errors, strict=True)))
+
+
+def _experiments(member: Member, rows: Sequence[Row], request: Request) -> dict[str, Period]:
+    """In a recipe with RCPs and SSPs, each member runs the scenarios of its own era."""
+    listed = {row.experiment for row in rows}
+    own = {
+        name: period
+        for name, period in request.experiments.items()
+        if _SCENARIO_ERAS.get(name[:3].lower(), member.era) == member.era or name.lower() in listed
+    }
+    return own if any(map(is_scenario, own)) else dict(request.experiments)
+
+
+def _on_one_grid(member: Member, rows: Sequence[Row], request: Request) -> Coverage:
+    experiments = _experiments(member, rows, request)
+    needed = [*experiments, *([request.baseline] if request.reference else [])]
+    holdings, lacking = {}, []
+    for name in dict.fromkeys([*needed, "historical"]):
+        own = [row for row in rows if row.experiment == name.lower()]
+        holdings[name] = Holdings(own, request.channels, request.corrections, request.mix_versions)
+        if name in needed and (absent := [c for c in request.channels if not choices(own, c)]):
+            lacking.append(f"{name} has no daily {', '.join(absent)}")
+    if lacking:
+        raise NotListedError("; ".join(lacking))
+    coverage = Coverage(member, request, holdings)
+    wanted = [(name, name, period) for name, period in experiments.items()]
+    if request.reference:
+        wanted.append(("the reference period", request.baseline, request.reference))
+    for _, experiment, period in wanted:
+        for side in coverage.sides(experiment):
+            side.open([_widened(period, 1) if request.reach else period])
+    coverage.calendar = _calendar(coverage)
+    for label, experiment, period in wanted:
+        days = _days(coverage, label, experiment, period)
+        if label == experiment:
+            coverage.days[experiment] = days
+        else:
+            coverage.reference_days = days
+        if not coverage.out_of_reach:
+            splices = coverage.splices(experiment, coverage.pieces(experiment, days))
+            coverage.notes += [f"{label}: {line}" for line in splices]
+            coverage.notes += [
+                line for line in overlaps(holdings[experiment].origins, days) if line not in coverage.notes
+            ]
+    coverage.calendar = _calendar(coverage)
+    return coverage
+
+
+def _widened(period: Period, years: int) -> Period:
+    return Period(max(period.start - years * 10000, 10101), period.end + years * 10000)
+
+
+def _calendar(coverage: Coverage) -> str:
+    if headers := [header for held in coverage.holdings.values() for header in held.origins]:
+        return common_calendar(headers)
+    # Rows state no calendar. Guess one that asks for no day which a run may rightly lack.
+    ends = " ".join(str(row.dates.end) for held in coverage.holdings.values() for row in held.rows if row.dates)
+    return "360_day" if re.search(r"(12|11)30\b", ends) and not re.search(r"31\b", ends) else "noleap"
+
+
+def _days(coverage: Coverage, label: str, experiment: str, period: Period) -> np.ndarray:
+    request, calendar = coverage.request, coverage.calendar
+    expected = period.days(calendar, request.months)
+    if not len(expected):
+        raise InputError(f"{label}: {period} has no day in the chosen months")
+    if len(days := coverage.complete(experiment, expected)) < len(expected):
+        for side in coverage.sides(experiment):
+            side.open(None)  # the catalog's dates may be wrong
+        days = coverage.complete(experiment, expected)
+    if len(days) == len(expected):
+        return days
+    problems: dict[str, list[str]] = {}
+    for channel in request.channels:
+        missing = expected[~coverage.holds(experiment, channel, expected)]
+        if len(missing) and not (len(days) and _only_short(coverage, experiment, channel, expected, missing)):
+            problems.setdefault(describe_days(missing, calendar), []).append(channel)
+    if problems:
+        lacks = "; ".join(f"{dates} of {', '.join(channels)}" for dates, channels in problems.items())
+        raise InputError(f"{label} lacks {lacks}")
+    if label != experiment and set(month_of(days)) != set(month_of(expected)):
+        raise InputError(f"{label} lacks whole calendar months: it has only {describe_days(days, calendar)}")
+    coverage.notes.append(f"{label} is short: {iso(days[0])} to {iso(days[-1])}, where {period} was asked for")
+    return days
+
+
+def _only_short(coverage: Coverage, experiment: str, channel: str, expected: np.ndarray, missing: np.ndarray) -> bool:
+    """Whether the run merely starts late or ends early, by at most 13 months, and has no hole."""
+    years = Period(int(year_of(expected[0])) * 10000 + 101, int(year_of(expected[-1])) * 10000 + 1231)
+    around = _widened(years, 2).days(coverage.calendar, coverage.request.months)
+    held = to_ordinals(around[coverage.holds(experiment, channel, around)], coverage.calendar)
+    gaps, wanted = (to_ordinals(days, coverage.calendar) for days in (missing, expected))
+    first, last = np.setdiff1d(wanted, gaps)[[0, -1]]
+    late, early = gaps[0] < first, gaps[-1] > last
+    hole = ((gaps > first) & (gaps < last)).any() or (late and held[0] < first) or (early and held[-1] > last)
+    return not hole and first - wanted[0] <= SHORT_RUN and wanted[-1] - last <= SHORT_RUN

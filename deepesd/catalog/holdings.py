@@ -1,0 +1,85 @@
+"""Which days an experiment has: from its files' headers, or from catalog rows where files are out of reach."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from pathlib import PurePath
+
+import numpy as np
+
+from deepesd.catalog.members import Row, choices
+from deepesd.catalog.scan import version_number
+from deepesd.days import Period
+from deepesd.errors import InputError
+from deepesd.read import remote
+from deepesd.read.header import Header, inspect
+from deepesd.read.series import by_preference, days_held, expand
+from deepesd.read.store import Asset, UnreachableError
+
+
+@dataclass
+class Holdings:
+    """The files of one experiment of one member. They are opened only when their days are asked for."""
+
+    rows: Sequence[Row]
+    channels: Sequence[str]
+    corrections: Sequence[Asset]  # each with a glob for its location
+    mix_versions: bool
+    origins: dict[Header, Row] = field(default_factory=dict)
+    unread: dict[Row, list[str]] = field(default_factory=dict)  # rows out of reach, and their channels
+    out_of_reach: str = ""
+    _opened: dict[Row, dict[str, str]] = field(default_factory=dict)  # and why each lacks a channel
+
+    def open(self, periods: Sequence[Period] | None) -> None:
+        """Open the files whose listed dates touch the periods; with None, all that can still be opened."""
+        for channel in self.channels:
+            reasons = []
+            for rows in choices(self.rows, channel, self.mix_versions):
+                near = [row for row in rows if not row.dates or not periods or any(map(row.dates.overlaps, periods))]
+                for row in near:
+                    if row not in self._opened:
+                        self._opened[row] = {}
+                        with suppress(*([] if periods else [InputError])):
+                            self._open(row, channel)
+                reasons = [self._opened[row].get(channel) for row in near]
+                if not reasons or not all(reasons):
+                    break
+            if periods and reasons and all(reasons):
+                raise InputError(str(reasons[0]))
+
+    def _open(self, row: Row, channel: str) -> None:
+        # One opening serves every level, but not a level that a better table already gives.
+        given = {name for header, origin in self.origins.items() if origin.table != row.table for name in header.levels}
+        wanted = [c for c in self.channels if c == channel or (c not in given and choices([row], c))]
+        locations = []
+        with suppress(remote.NoAnswerError, FileNotFoundError):
+            locations = expand(row.path) if "*" in row.path else []
+        try:
+            for location in locations or [row.path]:
+                headers, absent = inspect(self._asset(location), wanted)
+                self.origins |= dict.fromkeys(headers, row)
+                self._opened[row] = absent
+        except UnreachableError as error:
+            self.unread[row] = wanted
+            self.out_of_reach = self.out_of_reach or str(error)
+
+    def _asset(self, location: str) -> Asset:
+        for correction in self.corrections:
+            if any(fnmatchcase(name, correction.location) for name in (location, PurePath(location).name)):
+                return replace(correction, location=location)
+        return Asset(location)
+
+    def headers(self) -> list[Header]:
+        """In order of preference."""
+        newer = {header: -version_number(row.version) for header, row in self.origins.items()}
+        return sorted(by_preference(self.origins), key=newer.__getitem__)
+
+    def holds(self, channel: str, days: np.ndarray) -> np.ndarray:
+        """Which of these sorted days there are. A row out of reach with no dates is taken to have them all."""
+        held = np.isin(days, days_held(self.origins, channel))
+        for row, channels in self.unread.items():
+            if channel in channels:
+                dates = row.dates or Period(0, 10**8)
+                held[np.searchsorted(days, dates.start) : np.searchsorted(days, dates.end, "right")] = True
+        return held

@@ -1,0 +1,110 @@
+"""The members of a catalog, and for each the rows to use: one grid, one table, the newest version."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+from deepesd.catalog.scan import VARIANT, version_in, version_number
+from deepesd.days import Period
+from deepesd.variables import lookup
+
+_TIME_RANGE = re.compile(r"_(\d{4,14})-(\d{4,14})(?:_[^/]*)?\.\w+$")
+_TABLES = ("day", "eday")
+
+
+@dataclass(frozen=True, order=True)
+class Member:
+    source_id: str  # the GCM
+    member_id: str
+    rcm_id: str = ""
+    rcm_version: str = ""
+    domain_id: str = ""
+
+    @property
+    def id(self) -> str:
+        parts = (self.source_id, self.member_id, self.rcm_id, self.rcm_version, self.domain_id)
+        return "_".join(filter(None, parts))
+
+    @property
+    def era(self) -> str:
+        return "CMIP6" if re.search(r"f\d+$", self.member_id) else "CMIP5"
+
+    def matches(self, glob: str) -> bool:
+        names = (self.id, self.source_id, self.member_id, self.rcm_id, f"{self.source_id}.{self.member_id}")
+        return any(fnmatchcase(name.lower(), glob.lower()) for name in names if name)
+
+
+@dataclass(frozen=True)
+class Row:
+    path: str
+    experiment: str
+    variable: str
+    table: str
+    grid_label: str
+    version: str
+    institution: str
+    dates: Period | None  # only a hint
+
+
+def variable_names(channel: str) -> list[str]:
+    """What a catalog may call the variable that holds a channel, best first, in lower case."""
+    variable = lookup(channel)
+    return list(dict.fromkeys([variable.name.lower(), variable.base.lower(), *variable.aliases]))
+
+
+def rows_of(table: Any) -> list[Row]:
+    return [_row(record) for record in table.itertuples()]
+
+
+def by_member(table: Any) -> dict[Member, list[Row]]:
+    members: dict[Member, list[Row]] = {}
+    for record in table.itertuples():
+        # NA-CORDEX puts "driver.rcm" here, and states no variant.
+        label = record.member_id.lower()
+        variant = label if VARIANT.fullmatch(label) else "r0i0p0" if "." in label else record.member_id
+        member = Member(record.source_id, variant, record.rcm_id, record.rcm_version, record.domain_id)
+        members.setdefault(member, []).append(_row(record))
+    return dict(sorted(members.items()))
+
+
+def _row(record: Any) -> Row:
+    return Row(
+        record.path,
+        record.experiment_id.lower(),
+        record.variable_id.lower(),
+        record.table_id.lower(),
+        record.grid_label,
+        record.version or version_in(record.path),
+        record.institution_id,
+        _dates(record.time_range, record.time_start, record.time_end, record.path),
+    )
+
+
+def _dates(time_range: str, start: str, end: str, path: str) -> Period | None:
+    stated = re.fullmatch(r"(\d{4,14})\s*[-_/]\s*(\d{4,14})", time_range) or _TIME_RANGE.search(path)
+    ends = stated.groups() if stated else [text.removesuffix(".0").replace("-", "")[:8] for text in (start, end)]
+    if not all(re.fullmatch(r"\d{4}(\d\d)*", text) for text in ends):
+        return None
+    first, last = (int((text + usual[len(text) - 4 :])[:8]) for text, usual in zip(ends, ("0101", "1231"), strict=True))
+    return Period(first, last) if 10101 <= first <= last else None
+
+
+def choices(rows: Sequence[Row], channel: str, mix_versions: bool = False) -> list[list[Row]]:
+    """The sets of rows that could each give the channel, best first: `day` before `Eday`.
+
+    A set holds only its newest version, or with `mix_versions` all of them, the newest first.
+    """
+    names = variable_names(channel)
+    sets: dict[tuple[int, str, int], list[Row]] = {}
+    for row in rows:
+        if row.variable in names:
+            rank = _TABLES.index(row.table) if row.table in _TABLES else len(_TABLES)
+            sets.setdefault((rank, row.table, names.index(row.variable)), []).append(row)
+    chosen = []
+    for _, options in sorted(sets.items()):
+        newest = max(version_number(row.version) for row in options)
+        kept = {row.path: row for row in options if mix_versions or version_number(row.version) == newest}
+        chosen.append(list(kept.values()))
+    return chosen

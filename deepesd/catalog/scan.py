@@ -1,0 +1,153 @@
+"""Find the files of an archive, in or out of DRS order, and their facets."""
+
+import logging
+import os
+import re
+from collections.abc import Iterator, Sequence
+from functools import cache
+from pathlib import Path
+
+import yaml
+
+from deepesd.errors import InputError
+from deepesd.esmcat import write_catalog
+from deepesd.read.store import Store, is_zarr, open_store
+from deepesd.storage import packaged
+from deepesd.variables import meanings
+
+log = logging.getLogger(__name__)
+VARIANT = re.compile(r"(s\d{4}-)?r\d+i\d+p\d+(f\d+)?")
+_ATTRIBUTES = {
+    "institution_id": ("driving_institution_id", "institution_id", "institute_id"),
+    "driving_source_id": ("driving_source_id", "driving_model_id"),
+    "source_id": ("source_id", "model_id"),
+    "rcm_version": ("version_realization", "rcm_version_id"),
+    "domain_id": ("domain_id", "CORDEX_domain"),
+    "experiment_id": ("driving_experiment_id", "experiment_id"),
+    "member_id": ("driving_variant_label", "variant_label", "driving_model_ensemble_member"),
+    "table_id": ("table_id", "frequency"),
+    "variable_id": ("variable_id",),
+    "grid_label": ("grid_label",),
+}
+_COLUMNS = (*_ATTRIBUTES, "version", "time_range", "format", "path")
+
+
+def build(roots: Sequence[Path], output: Path) -> int:
+    """Write an intake-esm catalog of the archives, and return its number of rows."""
+    if output.suffix != ".json":
+        raise InputError(f"{output}: a catalog's name must end in .json")
+    rows = [row for root in roots for row in scan(root)]
+    write_catalog(output, rows, "Climate model files, catalogued by deepesd")
+    return len(rows)
+
+
+def scan(root: Path) -> list[dict[str, str]]:
+    """A DRS file name gives its facets; any other file is asked for its global attributes."""
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder")
+    rows: dict[Path, dict[str, str]] = {}
+    institutions: dict[str, str] = {}
+    strangers = []
+    for path in _files(root.absolute()):
+        named = _from_name(path)
+        found = [named] if named else _from_attributes(path)
+        if not found:
+            strangers.append(path)
+        for facets in found:
+            row = dict.fromkeys(_COLUMNS, "") | {name: facets[name] for name in _COLUMNS if name in facets}
+            model = f"{row['driving_source_id']} {row['source_id']}"
+            institutions[model] = institutions.get(model) or _institution(path, row)
+            kind = "zarr" if path.is_dir() else "netcdf"
+            row |= {"institution_id": institutions[model], "version": version_in(str(path))}
+            # ESGF trees link one file under files/, latest/ and its version.
+            same = path.resolve() / row["variable_id"]
+            if same not in rows or version_number(row["version"]) > version_number(rows[same]["version"]):
+                rows[same] = row | {"format": kind, "path": str(path)}
+    if strangers:
+        message = "%d files under %s have neither a DRS name nor CMIP attributes and are left out, such as %s"
+        log.warning(message, len(strangers), root, strangers[0].name)
+    if not rows:
+        raise InputError(f"{root} holds no CMIP or CORDEX file")
+    return sorted(rows.values(), key=lambda row: row["path"])
+
+
+def _files(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    if (real := folder.resolve()) in above:  # a link back up the tree
+        return
+    try:
+        entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
+    except OSError as error:
+        log.warning("%s is left out: %s", folder, error.strerror)
+        return
+    for entry in entries:
+        if entry.name.startswith("."):
+            continue
+        if entry.is_dir() and not is_zarr(Path(entry.path)):
+            yield from _files(Path(entry.path), above | {real})
+        elif entry.is_dir() or entry.name.lower().endswith((".nc", ".nc4")):
+            yield Path(entry.path)
+
+
+@cache
+def _name_layouts() -> list[list[str]]:
+    layouts = yaml.safe_load((packaged("catalogs") / "filenames.yaml").read_text())
+    return sorted(layouts.values(), key=len, reverse=True)
+
+
+def _from_name(path: Path) -> dict[str, str] | None:
+    parts = path.stem.split("_")
+    for layout in _name_layouts():
+        facets, rest = dict(zip(layout, parts, strict=False)), parts[len(layout) :]
+        if (
+            len(facets) == len(layout)
+            and VARIANT.fullmatch(facets["member_id"])
+            and re.fullmatch(r"g[nrm]\w*", facets.get("grid_label", "gn"))
+            and re.fullmatch(r"(?i)\w*(day|hr|mon|yr|fx|sem|clim|aero)\w*", facets["table_id"])
+        ):
+            dated = bool(rest) and re.fullmatch(r"\d{4,}(-\d{4,})?", rest[0])
+            return facets | {"time_range": rest[0] if dated else ""}
+    return None
+
+
+def _from_attributes(path: Path) -> list[dict[str, str]]:
+    try:
+        with open_store(str(path)) as store:
+            facets = _facets(store)
+            fields = [name for name, array in store.arrays.items() if len(array.dims) > 2 and meanings(name)]
+    except InputError as error:
+        log.warning("%s", error)
+        return []
+    if not all(facets[name] for name in ("source_id", "experiment_id", "member_id", "table_id")):
+        return []
+    return [facets | {"variable_id": name} for name in fields or filter(None, [facets["variable_id"]])]
+
+
+def _facets(store: Store) -> dict[str, str]:
+    facets = {facet: store.text(*names) for facet, names in _ATTRIBUTES.items()}
+    numbers = [store.text(name) for name in ("realization", "initialization_method", "physics_version")]
+    if not facets["member_id"] and all(numbers):
+        facets["member_id"] = "r{}i{}p{}".format(*numbers)
+    table = facets["table_id"].removeprefix("Table ").partition(" ")[0]  # CMIP5: "Table day (date) hash"
+    return facets | {"table_id": table}
+
+
+def _institution(path: Path, row: dict[str, str]) -> str:
+    try:
+        with open_store(str(path)) as store:
+            if stated := store.text(*_ATTRIBUTES["institution_id"]):
+                return stated
+    except InputError:
+        pass  # the plan reports it, if the file is needed
+    folders = path.parent.parts
+    in_drs_order = row["source_id"] in folders[1:] and row["member_id"] in folders
+    return folders[folders.index(row["source_id"], 1) - 1] if in_drs_order else ""
+
+
+def version_in(path: str) -> str:
+    """The dataset version that the last two folders of a path give."""
+    folders = path.rstrip("/").split("/")[-3:-1]
+    return next((name for name in reversed(folders) if re.fullmatch(r"v\d+", name)), "")
+
+
+def version_number(version: str) -> int:
+    return int(match[0]) if (match := re.search(r"\d+", version)) else -1

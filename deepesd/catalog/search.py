@@ -1,0 +1,57 @@
+"""Search the catalog table through intake-esm."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+
+import pandas as pd
+
+from deepesd.catalog.table import column_rules
+from deepesd.errors import InputError
+from deepesd.esmcat import descriptor
+from deepesd.text import column_key
+
+Query = Mapping[str, Sequence[str]]
+_SYNONYMS = {"variant_label": "member_id"}
+
+
+def search(table: pd.DataFrame, queries: Sequence[Query], within: Query | None = None) -> pd.DataFrame:
+    """The rows that match `within` and any of the queries. Values are globs, in any letter case."""
+    from intake_esm import esm_datastore
+
+    table = table.reset_index(drop=True).assign(row=lambda rows: rows.index)
+    with warnings.catch_warnings(action="ignore"):  # it warns of every empty result
+        store = esm_datastore({"esmcat": descriptor(list(table.columns)), "df": table})
+        found = []
+        for query in queries or [{}]:
+            for facets in _readings(table, {**query}):
+                exact = {name: _matching(table[name], globs) for name, globs in facets.items()}
+                for name, globs in (within or {}).items():
+                    allowed = _matching(table[name], globs)
+                    exact[name] = [value for value in exact.get(name, allowed) if value in allowed]
+                if all(exact.values()):
+                    found += store.search(**exact).df.row.tolist()
+    return table.loc[sorted(set(found))].drop(columns="row")
+
+
+def _readings(table: pd.DataFrame, query: dict[str, Sequence[str]]) -> list[dict[str, Sequence[str]]]:
+    """The query with its defaults. CORDEX calls the regional model `source_id`, so that reading is tried too."""
+    query = {_SYNONYMS.get(column_key(name), column_key(name)): globs for name, globs in query.items()}
+    for name in query:
+        if name not in table.columns:
+            close = difflib.get_close_matches(name, list(table.columns), 1, 0.4)
+            hint = f"did you mean {close[0]}?" if close else f"there are {', '.join(table.columns)}"
+            raise InputError(f"select: the catalog has no facet {name!r}; {hint}")
+    defaults = {name: [*values, ""] for name, values in column_rules()["defaults"].items()}
+    query = defaults | query
+    if "source_id" not in query or "rcm_id" in query:
+        return [query]
+    return [query, {("rcm_id" if name == "source_id" else name): globs for name, globs in query.items()}]
+
+
+def _matching(column: pd.Series, globs: Sequence[str]) -> list[str]:
+    """The column's values that match. intake-esm would read a glob as an unanchored regular expression."""
+    values = [value for value in column.unique() if any(fnmatchcase(value.lower(), g.lower()) for g in globs)]
+    return [f"^{re.escape(value)}$" if re.search(r"[*?$^]", value) else value for value in values]
