@@ -1,0 +1,109 @@
+"""A trained model, for use from Python."""
+
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepesd.days import from_times, month_of, runs_of, to_ordinals, year_of
+from deepesd.errors import InputError
+from deepesd.harmonize.context import context_names, context_rows
+from deepesd.harmonize.monthly import Moments, standardize
+from deepesd.model.runner import Runner
+from deepesd.model.sampling import MODES, Sampling, sample
+from deepesd.read.field import labelled
+from deepesd.read.units import conversion
+from deepesd.regrid.grid import Grid
+from deepesd.variables import lookup
+
+
+class Model:
+    """A model folder. It needs neither torch nor the data that it was trained on."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Model":
+        """Open a model folder, and check its files against their checksums."""
+        return cls(Runner.load(Path(path)))
+
+    def __repr__(self) -> str:
+        contents = self._runner.contents
+        channels = ", ".join(contents.predictors.channels)
+        return f"<Model of {', '.join(contents.variables)} at {len(contents.sites)} sites, from {channels}>"
+
+    def predict(self, predictors: Any, *, sampling: str = "deterministic", seed: int = 0, realization: int = 1) -> Any:
+        """A lazy Dataset in CMIP units, from a Dataset with one variable per channel on the model's grid.
+
+        Give it a reanalysis in CMIP units, or what `open_predictors` returns.
+        """
+        contents = self._runner.contents
+        if sampling not in MODES[contents.distribution]:
+            raise InputError(f"sampling {sampling!r} is not among {', '.join(MODES[contents.distribution])}")
+        days, calendar = from_times(predictors.time)
+        if not len(days) or (np.diff(days) <= 0).any():
+            raise InputError("the predictors need one value a day, in order of time")
+        if unseen := sorted(set(month_of(days).tolist()) - set(contents.predictors.months)):
+            raise InputError(f"the model knows the months {list(contents.predictors.months)}, and not {unseen}")
+        years = tuple(run.stop - run.start for run in runs_of(year_of(days)))
+        inputs = self._stacked(predictors, to_ordinals(days, calendar)).rechunk((years, -1, -1, -1))
+        stream = (predictors.attrs.get(name, "") for name in ("member", "experiment"))
+        settings = Sampling(sampling, seed, *stream, realization)  # type: ignore[call-arg]
+        raw = predictors.attrs.get("stage") != "standardized"
+        shape = (len(contents.variables), contents.target.size)
+        values = inputs.map_blocks(
+            partial(_predict, self._runner, days, settings, raw),
+            drop_axis=3,
+            chunks=(years, *shape),
+            meta=np.empty((0, 0, 0), np.float32),
+        ).reshape(len(days), -1, *contents.target.shape)
+        fields = [labelled(values[:, i], v, days, calendar, contents.target) for i, v in enumerate(contents.variables)]
+        return fields[0].to_dataset().assign({field.name: field for field in fields[1:]})
+
+    def _stacked(self, dataset: Any, ordinals: np.ndarray) -> Any:
+        import dask.array
+
+        wanted = self._runner.contents.predictors
+        assert wanted.grid
+        if lacking := [channel for channel in wanted.channels if channel not in dataset]:
+            raise InputError(f"the predictors lack {', '.join(lacking)}; the model takes {', '.join(wanted.channels)}")
+        if not {"lat", "lon"} <= set(dataset.variables):
+            raise InputError("the predictors need the coordinates lat and lon")
+        if not (grid := Grid(dataset.lat.values, dataset.lon.values)).matches(wanted.grid):
+            raise InputError(f"the predictors are on {grid}, and the model takes {wanted.grid}, both ascending")
+        for channel in wanted.channels if dataset.attrs.get("stage") != "standardized" else ():
+            variable = lookup(channel)
+            if conversion(units := dataset[channel].attrs.get("units", variable.units), variable, 1) != (
+                1,
+                0,
+            ):
+                raise InputError(f"{channel} is in {units}, and the model takes {variable.units}")
+
+        def array(name: str) -> Any:
+            return dask.array.asarray(dataset[name].transpose("time", *grid.dims).data).astype(np.float32)
+
+        names = context_names(wanted.channels, wanted.context_days)
+        if all(name in dataset for name in names):
+            return dask.array.stack([array(name) for name in names], axis=1)
+        rows = context_rows(ordinals, ordinals, wanted.context_days)
+        return dask.array.stack([array(name)[picks] for picks in rows.T for name in wanted.channels], axis=1)
+
+
+def _predict(
+    runner: Runner,
+    days: np.ndarray,
+    sampling: Sampling,
+    raw: bool,
+    inputs: np.ndarray,
+    block_info: Any = None,
+) -> np.ndarray:
+    contents = runner.contents
+    days = days[slice(*block_info[0]["array-location"][0])]
+    if raw:
+        training, copies = contents.climate.training, (len(contents.predictors.context_days), 1, 1)
+        inputs = standardize(inputs, Moments(np.tile(training.mean, copies), np.tile(training.sd, copies)))
+    months = [sample(contents, found, days[batch], sampling) for batch, found in runner.by_month(inputs, days)]
+    return runner.on_grid(np.concatenate(months)).reshape(len(days), len(contents.variables), -1)

@@ -1,0 +1,82 @@
+"""Run a model folder's network on arrays."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepesd.days import iso, runs_of
+from deepesd.errors import WorkError
+from deepesd.model.folder import NETWORK, Contents, check_files, model_hash, read_card, read_folder
+from deepesd.model.session import open_session
+
+
+def batches(days: np.ndarray) -> list[slice]:
+    """Calendar months. Rounding can depend on a batch's size, so nothing but the calendar may decide it."""
+    return runs_of(days // 100)
+
+
+def run_network(session: Any, inputs: np.ndarray, days: np.ndarray, name: str) -> np.ndarray:
+    """(days, variables, parameters, sites) for one batch of standardized inputs."""
+    if not np.isfinite(inputs).all():
+        raise WorkError(f"the predictors of {name} have missing values on {_first_bad(inputs, days)}")
+    parameters = session.run(None, {"predictors": np.ascontiguousarray(inputs, np.float32)})[0]
+    if not np.isfinite(parameters).all():
+        raise WorkError(
+            f"{name} predicts non-finite values on {_first_bad(parameters, days)}, from inputs of up to "
+            f"{np.abs(inputs).max():.3g} standard deviations"
+        )
+    return parameters
+
+
+def _first_bad(values: np.ndarray, days: np.ndarray) -> str:
+    return iso(days[np.isfinite(values).reshape(len(days), -1).all(axis=1).argmin()])
+
+
+@dataclass(frozen=True, eq=False)
+class Runner:
+    folder: Path
+    hash: str
+    contents: Contents
+    _sessions: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, folder: Path, check: bool = True) -> "Runner":
+        card = read_card(folder)
+        if check:
+            check_files(folder, card)
+        return cls(folder.absolute(), model_hash(card), read_folder(folder, card))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Travels as a path, since a session cannot be pickled."""
+        return runner_at, (self.folder, self.hash)
+
+    def parameters(self, inputs: np.ndarray, days: np.ndarray, device: str = "cpu") -> np.ndarray:
+        if device not in self._sessions:
+            self._sessions[device] = open_session(self.folder / NETWORK, device)
+        return run_network(self._sessions[device], inputs, days, str(self.folder))
+
+    def by_month(self, inputs: np.ndarray, days: np.ndarray, device: str = "cpu") -> Iterator[tuple[slice, np.ndarray]]:
+        for batch in batches(days):
+            yield batch, self.parameters(inputs[batch], days[batch], device)
+
+    def on_grid(self, values: np.ndarray, fill: float | np.float32 = np.nan) -> np.ndarray:
+        """(..., sites) to (..., *target grid)."""
+        target = self.contents.target
+        maps = np.full((*values.shape[:-1], target.size), fill, np.float32)
+        maps[..., self.contents.sites] = values
+        return maps.reshape(*values.shape[:-1], *target.shape)
+
+
+_loaded: dict[Path, Runner] = {}
+
+
+def runner_at(folder: Path, expected_hash: str) -> Runner:
+    """One per process and folder, so that its session is opened once."""
+    if folder not in _loaded or _loaded[folder].hash != expected_hash:
+        _loaded[folder] = Runner.load(folder, check=False)
+    if _loaded[folder].hash != expected_hash:
+        raise WorkError(f"{folder} changed while it was in use: run again")
+    return _loaded[folder]
