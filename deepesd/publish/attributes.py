@@ -1,0 +1,131 @@
+"""The global attributes of both CORDEX profiles."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepesd.publish.tables import PROJECTS, Tables
+from deepesd.regrid.grid import Grid
+
+FORMAT_VERSION = 1
+REFERENCES = (
+    "Bano-Medina, J. (2021): Deep convolutional neural networks for statistical downscaling of climate change "
+    "projections. PhD thesis, Universidad de Cantabria"
+)
+
+
+@dataclass(frozen=True)
+class Publisher:
+    domain_id: str
+    domain: str
+    institution_id: str
+    institution: str
+    contact: str
+    training_id: str
+    training: str
+    license: str
+
+
+@dataclass(frozen=True)
+class Driver:
+    era: str
+    source_id: str
+    variant: str
+    institution_id: str
+    regional: str  # the RCM between the GCM and us, if there is one
+    experiment: str
+
+
+@dataclass(frozen=True)
+class Method:
+    method_id: str
+    description: str
+    sampled: bool
+    realization: int
+
+
+def global_attributes(
+    tables: Tables, publisher: Publisher, driver: Driver, method: Method, variable: str, grid: Grid | None
+) -> dict[str, str]:
+    attributes = {
+        "Conventions": tables.header["Conventions"],
+        "project_id": PROJECTS[driver.era],
+        "product": tables.header["product"],
+        "frequency": "day",
+        "variable_id": variable,
+        "title": f"{driver.source_id} {driver.experiment} downscaled with {method.method_id}",
+        "institution": publisher.institution or publisher.institution_id,
+        "contact": publisher.contact,
+        "references": REFERENCES,
+        "source": f"{method.method_id}: {method.description}",
+        "esd_method": method.description,
+        "esd_method_id": method.method_id,
+        "training": publisher.training,
+        "training_id": publisher.training_id,
+    }
+    attributes |= (_cmip6 if driver.era == "CMIP6" else _cmip5)(tables, publisher, driver, method)
+    if method.sampled:
+        attributes["stochastic_output"] = "yes"
+    if grid:
+        attributes["grid"] = describe_grid(grid)
+    if grid and grid.is_stations:
+        attributes["featureType"] = "timeSeries"
+        attributes["comment"] = "Station series are outside the CORDEX rules, which cover only grids."
+    return attributes
+
+
+def _cmip6(tables: Tables, publisher: Publisher, driver: Driver, method: Method) -> dict[str, str]:
+    domain = tables.vocabulary["domain_id"].get(publisher.domain_id, {}).get("domain", publisher.domain_id)
+    experiment = tables.vocabulary["driving_experiment_id"].get(driver.experiment, {})
+    return {
+        "activity_id": "ESD",
+        "mip_era": "CMIP6",
+        "source_type": "ESD-PP",
+        "domain_id": publisher.domain_id,
+        "domain": publisher.domain or domain,
+        "institution_id": publisher.institution_id,
+        "driving_institution_id": driver.institution_id or "unknown",
+        "driving_source_id": "-".join(filter(None, [driver.source_id, driver.regional])),
+        "driving_experiment_id": driver.experiment,
+        "driving_experiment": experiment.get("driving_experiment", driver.experiment),
+        "driving_variant_label": driver.variant,
+        "source_id": f"{method.method_id}-{publisher.training_id}",
+        "version_realization": f"v1-r{method.realization}",
+        "license": publisher.license or tables.vocabulary["license"][0],
+    }
+
+
+def _cmip5(tables: Tables, publisher: Publisher, driver: Driver, method: Method) -> dict[str, str]:
+    # A CORDEX run already names its GCM with the institute in front.
+    institute = "" if driver.regional else re.sub(r"[^A-Za-z0-9]+", "-", driver.institution_id).strip("-")
+    model = "-".join(filter(None, [institute, driver.source_id, driver.regional]))
+    return {
+        "CORDEX_domain": publisher.domain_id,
+        "institute_id": publisher.institution_id,
+        "driving_model_id": model,
+        "driving_model_ensemble_member": driver.variant,
+        "experiment_id": driver.experiment,
+        "experiment": driver.experiment,
+        "driving_experiment_name": driver.experiment,
+        "driving_experiment": f"{model}, {driver.experiment}, {driver.variant}",
+        "model_id": f"{publisher.institution_id}-{method.method_id}",
+        "rcm_version_id": "v1" if method.realization == 1 else f"v1-r{method.realization}",
+    } | ({"license": publisher.license} if publisher.license else {})
+
+
+def describe_grid(grid: Grid) -> str:
+    if grid.is_stations:
+        return f"{grid.size} stations"
+    if grid.is_regular or grid.is_rotated:
+        axis = grid.lat if grid.is_regular else grid.y
+        kind = "Regular" if grid.is_regular else "Rotated-pole"
+        return f"{kind} latitude-longitude with {spacing(axis):.4g} degree grid spacing"
+    if grid.y is not None:
+        kind = grid.mapping["grid_mapping_name"].replace("_", " ").capitalize()
+        return f"{kind} with {spacing(grid.y) / 1000:.4g} km grid spacing"
+    return f"Curvilinear with about {spacing(grid.lat[:, 0]):.2g} degree grid spacing"
+
+
+def spacing(axis: np.ndarray | None) -> float:
+    return float(np.median(np.abs(np.diff(axis)))) if axis is not None and len(axis) > 1 else 0.0

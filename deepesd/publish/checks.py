@@ -1,0 +1,178 @@
+"""Checks of one published file. Each yields a line per fault."""
+
+import re
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepesd.days import ALL_MONTHS, Period, describe_days, iso
+from deepesd.errors import InputError
+from deepesd.publish.attributes import spacing
+from deepesd.publish.names import drs_path, file_spans
+from deepesd.publish.tables import Tables, read_table
+from deepesd.publish.writer import FILL
+from deepesd.regrid import projection
+from deepesd.variables import lookup
+
+_BLOCK_VALUES = 8_000_000
+_STEPS = {"44": 0.44, "50": 0.44, "22": 0.22, "25": 0.22, "11": 0.11, "12": 0.11}
+_REGULAR_STEPS = {0.44: 0.5, 0.22: 0.25, 0.11: 0.125}
+
+
+def months_of(file: Any) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", str(getattr(file, "months", ""))))) or ALL_MONTHS
+
+
+def metadata(file: Any, field: Any, path: Path, tables: Tables, days: np.ndarray) -> Iterator[str]:
+    attrs = {name: str(value) for name, value in file.__dict__.items()}
+    if absent := [name for name in tables.vocabulary["required_global_attributes"] if not attrs.get(name)]:
+        yield f"lacks the global attributes {', '.join(absent)}"
+        return
+    is_cmip6 = attrs["project_id"] == "CORDEX-CMIP6"
+    if attrs["Conventions"] != tables.header["Conventions"]:
+        yield f"Conventions is {attrs['Conventions']!r}, not {tables.header['Conventions']!r}"
+    if not _is_tracking_id(attrs["tracking_id"], "hdl:21.14103/" * is_cmip6):
+        yield f"tracking_id {attrs['tracking_id']!r} is not {'hdl:21.14103/ and ' * is_cmip6}a version 4 UUID"
+    if not re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ", attrs["creation_date"]):
+        yield f"creation_date {attrs['creation_date']!r} is not YYYY-MM-DDTHH:MM:SSZ"
+    try:
+        expected = drs_path(
+            tables, {"variable_id": field.name, **attrs, "version": path.parent.name}, days[0], days[-1]
+        )
+        if path.absolute().parts[-len(expected.parts) :] != expected.parts:
+            yield f"by its attributes and days, its path should end in {expected}"
+    except InputError as error:
+        yield str(error)
+    entry, filters = tables.variables[field.name], field.filters() or {}
+    for name in ("standard_name", "units", *([] if "featureType" in attrs else ["cell_methods"])):
+        if getattr(field, name, None) != entry[name]:
+            yield f"{field.name}:{name} is {getattr(field, name, None)!r}, not {entry[name]!r}"
+    if file.data_model != "NETCDF4_CLASSIC" or field.dtype != np.float32 or not filters.get("zlib"):
+        yield "is not deflated float32 in NETCDF4_CLASSIC"
+    if any(np.float32(getattr(field, name, 0)) != FILL for name in ("_FillValue", "missing_value")):
+        yield f"{field.name} needs _FillValue and missing_value of 1e20"
+    if "height2m" in entry["dimensions"] and ("height" not in file.variables or file["height"][...] != 2):
+        yield "lacks the scalar height of 2 m"
+
+
+def _is_tracking_id(text: str, prefix: str) -> bool:
+    try:
+        parsed = uuid.UUID(text.removeprefix(prefix))
+    except ValueError:
+        return False
+    return parsed.version == 4 and text == f"{prefix}{parsed}"
+
+
+def time_axis(file: Any, days: np.ndarray, calendar: str) -> Iterator[str]:
+    time = file["time"][:]
+    if (np.diff(time) <= 0).any():
+        yield "its time axis does not increase"
+        return
+    if (time % 1 != 0.5).any():
+        yield "its time stamps are not at 12:00"
+    if "time_bnds" not in file.variables or not np.array_equal(file["time_bnds"][:], time[:, None] + [-0.5, 0.5]):
+        yield "its time bounds do not run from midnight to midnight"
+    expected = Period(days[0], days[-1]).days(calendar, months_of(file))
+    if len(missing := np.setdiff1d(expected, days)):
+        yield f"its time axis lacks {describe_days(missing, calendar)}"
+    if len(extra := np.setdiff1d(days, expected)):
+        yield f"it holds {describe_days(extra, calendar)}, outside its months"
+    if len(file_spans(days)) > 1:
+        yield "it spans more than one five-year block"
+
+
+def blocks(field: Any) -> Iterator[tuple[int, np.ndarray]]:
+    step = max(_BLOCK_VALUES // int(np.prod(field.shape[1:])), 1)
+    for start in range(0, len(field), step):
+        yield start, field[start : start + step].reshape(-1, np.prod(field.shape[1:]))
+
+
+def values(field: Any, days: np.ndarray) -> Iterator[str]:
+    variable, sites, peak = lookup(field.name), field[0].ravel() != FILL, 0.0
+    low = max(variable.low, 0)
+    if not sites.any():
+        yield f"it has no value on {iso(days[0])}"
+        return
+    for start, block in blocks(field):
+        if len(changed := np.flatnonzero(((block != FILL) != sites).any(axis=1))):
+            yield f"its mask on {iso(days[start + changed[0]])} differs from that of its first day"
+            return
+        known = block[:, sites]
+        if not (fine := (known >= low) & (known <= variable.high)).all():
+            day = fine.all(axis=1).argmin()
+            yield (
+                f"{field.name} has implausible values from {iso(days[start + day])} on, such as "
+                f"{known[day][~fine[day]][0]:.5g}, where {low:.5g} to {variable.high:.5g} {variable.units} is possible"
+            )
+            return
+        peak = max(peak, known.max())
+    if 0 < peak < variable.least_peak and len(days) > 27:
+        yield f"{field.name} is implausibly small, at most {peak:.3g} {variable.units}"
+
+
+def grid(file: Any, field: Any) -> Iterator[str]:
+    if "crs" not in file.variables:
+        yield "has no crs variable"
+        return
+    lat, lon, mapping = file["lat"][:], file["lon"][:], _mapping(file)
+    if not (np.abs(lat) <= 90).all() or not (np.abs(lon) <= 360).all():
+        yield "its lat or lon is impossible"
+    elif field.dimensions[1:] == ("lat", "lon") and ((np.diff(lat) <= 0).any() or (np.diff(lon) <= 0).any()):
+        yield "its lat and lon do not increase"
+    elif lat.ndim == 2 and field.dimensions[1] in file.variables:
+        y, x = (file[dim][:] for dim in field.dimensions[1:])
+        if not projection.describes(mapping, y, x, lat, lon):
+            yield "its crs and axes contradict lat and lon: the pole or origin is wrong"
+
+
+def _mapping(file: Any) -> dict[str, Any]:
+    return {name: np.asarray(value).tolist() for name, value in file["crs"].__dict__.items()}
+
+
+def notes(file: Any, field: Any, tables: Tables) -> Iterator[str]:
+    """What stands between the file and ESGF, though its format is right."""
+    attrs, vocabulary = file.__dict__, tables.vocabulary
+    if "featureType" in attrs:
+        yield "station series are outside the CORDEX rules"
+        return
+    for name in (
+        "source_id",
+        "source_type",
+        "domain_id",
+        "institution_id",
+        "driving_source_id",
+        "driving_experiment_id",
+        "experiment_id",
+    ):
+        if name in attrs and name in vocabulary and attrs[name] not in vocabulary[name]:
+            yield f"{name} {attrs[name]} is not registered with CORDEX"
+    own = "source_id" if "source_id" in attrs else "model_id"
+    if own not in vocabulary:
+        yield f"{own} {attrs.get(own)} conforms, pending its registration with CORDEX"
+    domain = str(attrs.get("domain_id", attrs.get("CORDEX_domain")))
+    if problem := _domain_problem(file, field, domain):
+        yield f"the grid is not that of the domain {domain}: {problem}"
+
+
+def _domain_problem(file: Any, field: Any, domain: str) -> str | None:
+    if not all(name in file.variables for name in (*field.dimensions[1:], "crs")):
+        return None
+    (y, x), mapping = (file[dim][:] for dim in field.dimensions[1:]), _mapping(file)
+    regular = field.dimensions[1] == "lat"
+    if (named := re.fullmatch(r"[A-Z]+-(\d\d)(i?)", domain)) and named[1] in _STEPS:
+        step = _REGULAR_STEPS[_STEPS[named[1]]] if named[2] else _STEPS[named[1]]
+        if regular != bool(named[2]):
+            return f"it is {'' if regular else 'not '}a regular latitude-longitude grid"
+        if field.dimensions[1] != "y" and abs(spacing(y) - step) > 0.01:
+            return f"its spacing is {spacing(y):.4g} degrees, not {step}"
+    if (known := read_table("domain_grids").get(domain)) and field.dimensions[1] != "y":
+        pole = [mapping.get(f"grid_north_pole_{name}", 0) for name in ("latitude", "longitude")]
+        if not np.allclose(pole, known.get("pole", [0, 0])):
+            return f"its pole is at {pole}, not {known['pole']}"
+        if [len(y), len(x)] != known["shape"] or not np.allclose([y[0], x[0]], known["first"], atol=0.01):
+            cells = "{} x {} cells from {:g}, {:g}".format
+            return f"it has {cells(len(y), len(x), y[0], x[0])}, not {cells(*known['shape'], *known['first'])}"
+    return None

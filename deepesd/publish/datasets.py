@@ -1,0 +1,43 @@
+"""The published files of an output root, grouped into datasets."""
+
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from deepesd.errors import InputError
+from deepesd.read.field import Field
+from deepesd.read.series import find_headers
+from deepesd.read.store import Asset
+
+
+@dataclass(frozen=True)
+class Published:
+    """One variable of one run, in its newest version."""
+
+    member: str
+    experiment: str
+    method_id: str
+    training_id: str
+    realization: int
+    variable: str
+    paths: tuple[str, ...]
+
+    def field(self) -> Field:
+        return Field.of(find_headers([Asset(path) for path in self.paths], [self.variable]), self.variable)
+
+
+def published_datasets(root: Path) -> list[Published]:
+    """From the root's catalog. The root may have moved since it was written."""
+    try:
+        with (root / "catalog.csv").open(encoding="utf-8", newline="") as file:
+            rows = list(csv.DictReader(file))
+    except OSError:
+        raise InputError(f"{root} has no catalog.csv, so nothing is published there: run `deepesd produce`") from None
+    versions: dict[tuple[Any, ...], dict[int, list[str]]] = {}
+    for row in rows:
+        names = (row[name] for name in ("member", "driving_experiment_id", "esd_method_id", "training_id"))
+        key = (*names, int(row["realization"]), row["variable_id"])
+        below_root = row["path"][row["path"].rindex(f"/{row['project_id']}/{row['activity_id']}/") + 1 :]
+        versions.setdefault(key, {}).setdefault(int(row["version"][1:]), []).append(str(root.absolute() / below_root))
+    return [Published(*key, paths=tuple(found[max(found)])) for key, found in sorted(versions.items())]  # type: ignore[misc]

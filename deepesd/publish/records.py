@@ -1,0 +1,103 @@
+"""What has been published: a small record per file, written only once the file is whole."""
+
+import json
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from enum import StrEnum
+from pathlib import Path
+
+import netCDF4
+
+from deepesd.errors import InputError
+from deepesd.storage import digest, locked, sha256, write_json
+
+FORMAT_VERSION = 1
+STATE = ".deepesd"
+
+
+@dataclass(frozen=True)
+class Record:
+    path: str  # below the root
+    sha256: str
+    size: int
+    fingerprint: str
+    facets: dict[str, str]
+
+
+class State(StrEnum):
+    NEW = "new"
+    DONE = "done"
+    DAMAGED = "damaged"
+    DIFFERENT = "different"  # whole, but from other inputs or settings
+
+
+def _record_path(root: Path, path: str) -> Path:
+    return root / STATE / "records" / f"{digest(path)}.json"
+
+
+def _read(path: Path) -> dict | None:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        newer = content.pop("format_version") > FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+    if newer:
+        raise InputError(f"{path} was written by a newer deepesd: upgrade")
+    return content
+
+
+def _read_record(path: Path) -> Record | None:
+    with suppress(TypeError):
+        return Record(**(_read(path) or {}))
+    return None
+
+
+def records(root: Path) -> list[Record]:
+    """The records whose files exist."""
+    found = filter(None, map(_read_record, (root / STATE / "records").glob("*.json")))
+    return sorted((record for record in found if (root / record.path).is_file()), key=lambda record: record.path)
+
+
+def save_record(root: Path, record: Record) -> None:
+    write_json(_record_path(root, record.path), {"format_version": FORMAT_VERSION} | asdict(record))
+
+
+def forget(root: Path, path: str) -> None:
+    _record_path(root, path).unlink(missing_ok=True)
+
+
+def state_of(root: Path, path: str, fingerprint: str, thorough: bool = True) -> State:
+    """A file is done only if it has the checksum that was recorded. Without `thorough`, the size stands in."""
+    file = root / path
+    if not file.is_file():
+        return State.NEW
+    record = _read_record(_record_path(root, path))
+    made_from = record.fingerprint if record else _stated_fingerprint(file)
+    if made_from not in (None, fingerprint):
+        return State.DIFFERENT
+    whole = record and file.stat().st_size == record.size and (not thorough or sha256(file) == record.sha256)
+    return State.DONE if whole else State.DAMAGED
+
+
+def _stated_fingerprint(file: Path) -> str | None:
+    try:
+        with netCDF4.Dataset(file) as dataset:
+            return str(getattr(dataset, "deepesd_fingerprint", ""))
+    except OSError:
+        return None
+
+
+def default_version(root: Path, keep: bool) -> str:
+    """The day of the first run into this root, so that a run resumed on another day keeps its version."""
+    path = root / STATE / "version.json"
+    if stored := (_read(path) or {}).get("version"):
+        return stored
+    earlier = [file.parent.name for file in root.glob("CORDEX*/**/v[0-9]*/*.nc")]
+    version = max(earlier, default=datetime.now(UTC).strftime("v%Y%m%d"))
+    if not keep:
+        return version
+    with locked(root / STATE / "version.lock"):
+        if not _read(path):
+            write_json(path, {"format_version": FORMAT_VERSION, "version": version})
+    return default_version(root, keep=False)
