@@ -1,0 +1,61 @@
+"""The `deepesd` command: arguments and printing. Each command imports what it needs, so that help is quick."""
+
+import logging
+import os
+import signal
+import sys
+from types import FrameType
+
+from deepesd.errors import DeepESDError, InputError
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, as a batch system sends at the wall-time limit. It unwinds as Ctrl-C does."""
+
+
+class _Lines(logging.Handler):
+    """Writes to whatever stderr is now, since a progress bar replaces it. A warning is given once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._given: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        line = self.format(record)
+        if record.levelno < logging.WARNING:
+            print(line, file=sys.stderr, flush=True)
+        elif line not in self._given:
+            self._given.add(line)
+            print(f"warning: {line}", file=sys.stderr, flush=True)
+
+
+def _terminate(_number: int, _frame: FrameType | None) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the clean-up short
+    raise _Terminated
+
+
+def main() -> None:
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # before HDF5 loads; cluster file systems refuse locks
+    from deepesd.cli import evaluation, files, jobs, methods, setup  # noqa: F401  (they register their commands)
+    from deepesd.cli.app import app
+
+    debug = "--debug" in sys.argv  # taken out here, so that it works before or after the command
+    logger = logging.getLogger("deepesd")
+    logger.addHandler(_Lines())
+    logger.setLevel(logging.DEBUG if debug else logging.INFO)
+    logger.propagate = False
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        app([argument for argument in sys.argv[1:] if argument != "--debug"], prog_name="deepesd")
+    except SystemExit as stop:
+        if stop.code != 130:  # typer's answer to a KeyboardInterrupt
+            raise
+        print("Stopped. Nothing is lost: run the same command to go on.", file=sys.stderr)
+        sys.exit(128 + (signal.SIGTERM if signal.getsignal(signal.SIGTERM) == signal.SIG_IGN else signal.SIGINT))
+    except Exception as error:
+        if debug:
+            raise
+        expected = isinstance(error, DeepESDError | OSError)
+        hint = "" if expected else f" ({type(error).__name__}; this is a bug, and --debug shows where)"
+        print(f"error: {error}{hint}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError | PermissionError | NotADirectoryError | FileExistsError) else 1)

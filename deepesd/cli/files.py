@@ -1,0 +1,62 @@
+"""The commands that work on files, without a recipe."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import deepesd
+from deepesd.cli.app import OutputFile, app
+
+catalog = typer.Typer(help="Make intake-esm catalogs.", no_args_is_help=True, rich_markup_mode=None)
+app.add_typer(catalog, name="catalog")
+
+Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Files, globs or URLs.", show_default=False)]
+VariableName = Annotated[str, typer.Option(metavar="NAME", help="A canonical name, such as tas, pr or ta850.")]
+PeriodText = Annotated[str | None, typer.Option(metavar="START/END", help="Only these days.")]
+Units = Annotated[str | None, typer.Option(help="The true units, where the files lack them or are wrong.")]
+
+
+@catalog.command()
+def build(
+    roots: Annotated[list[Path], typer.Argument(metavar="ROOT...", help="DRS trees or flat folders.")],
+    output: OutputFile,
+) -> None:
+    """Scan folders of CMIP5, CMIP6 or CORDEX files into an intake-esm catalog."""
+    from deepesd.catalog import scan
+
+    print(f"{output}: {scan.build(roots, output)} files")
+
+
+@app.command()
+def extract(
+    files: Files,
+    variable: VariableName,
+    output: OutputFile,
+    period: PeriodText = None,
+    units: Units = None,
+    like: Annotated[Path | None, typer.Option(metavar="GRID.nc", help="Regrid to this file's grid.")] = None,
+    method: Annotated[
+        str | None,
+        typer.Option(help="nearest (the default), bilinear, conservative, xesmf-METHOD, or a weight file."),
+    ] = None,
+    name: Annotated[str | None, typer.Option(help="The variable's name in the files, if it is not found.")] = None,
+    stations: Annotated[Path | None, typer.Option(metavar="FILE", help="The positions of a table's stations.")] = None,
+    shift: Annotated[int, typer.Option(metavar="DAYS", help="Add this many days to every date.")] = 0,
+) -> None:
+    """Write one canonical daily field from any supported input."""
+    from deepesd.pipeline.saving import save
+
+    field = deepesd.open_field(
+        files,
+        variable,
+        period=period,
+        units=units,
+        like=like,
+        method=method,
+        name=name,
+        stations=stations,
+        shift=shift,
+    )
+    save(field.to_dataset(), output, [*files, str(like)])
+    print(f"{output}: {variable} in {field.units}, " + ", ".join(f"{dim} {size}" for dim, size in field.sizes.items()))

@@ -1,0 +1,1 @@
+"""The commands that compare, import and run other methods."""

@@ -1,0 +1,82 @@
+"""Results as plain text."""
+
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+_SCORES = {
+    "rmse": "RMSE",
+    "bias": "bias",
+    "pearson": "Pearson correlation",
+    "spearman": "Spearman",
+    "rocss": "ROCSS",
+}
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for row in (header, *rows):
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
+
+
+def plan(found: Any) -> None:
+    for model in found.models:
+        state = "trained" if model["trained"] else "to be trained"
+        print(f"Model {model['name']}: {', '.join(model['variables'])}, {model['sampling']}; {state}")
+    for problem in found.problems:
+        print(f"  cannot be trained yet: {problem}")
+    if not found.members and not found.unusable:
+        return
+    print(f"\nUsable members: {len(found.members)}")
+    for member in found.members:
+        experiments = ", ".join(f"{name} {period}" for name, period in member["experiments"].items())
+        print(f"  {member['id']} ({member['calendar'] or 'from catalog rows'}): {experiments}")
+        for note in member["notes"]:
+            print(f"    note: {note}")
+    if unseen := [member["out_of_reach"] for member in found.members if member["out_of_reach"]]:
+        print(f"{len(unseen)} are judged from catalog rows alone, as their files are out of reach: {unseen[0]}")
+    if found.unusable:
+        print(f"\nUnusable members: {len(found.unusable)}")
+    for member in found.unusable:
+        print(f"  {member['id']}: {member['reason']}")
+    states = Counter(file["state"] for file in found.files)
+    left = states["new"] + states["damaged"]
+    print(f"\nFiles under {found.root}, as {found.version}: {left} to write, {states['done']} done")
+    if states["different"]:
+        print(f"  {states['different']} are published from other inputs: set a new publish.version, or use --overwrite")
+    print(f"Disk: about {size(found.output_bytes)} for them, and {size(found.cache_bytes)} for the whole cache")
+
+
+def scores(results: Any) -> None:
+    rows = []
+    for model, by_variable in results.items():
+        for variable, scored in by_variable.items():
+            medians = [f"{float(scored[key].median()):.3f}" if key in scored else "" for key in _SCORES]
+            rows.append([model, variable, "mm/day" if variable == "pr" else "degC", *medians])
+    print("Test period, median over the sites:")
+    table(["model", "variable", "units", *_SCORES.values()], rows)
+
+
+def production(result: Any) -> None:
+    print(f"{len(result.written)} files written, {len(result.skipped)} skipped as already done, under {result.root}")
+    for member, cause in result.failures.items():
+        print(f"error: {member} failed: {cause}", file=sys.stderr)
+
+
+def verification(result: Any) -> None:
+    for note in result.notes:
+        print(f"note: {note}")
+    for error in result.errors:
+        print(f"error: {error}", file=sys.stderr)
+    print(f"{result.files} files checked, {len(result.errors)} errors")
+
+
+def result(stage: str, outcome: Any) -> None:
+    """What one stage of `run` gave."""
+    {"validate": scores, "produce": production, "verify": verification}.get(stage, print)(outcome)
+    sys.stdout.flush()

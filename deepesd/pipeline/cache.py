@@ -1,0 +1,179 @@
+"""The predictor cache: regridded channels, one entry per source file and year. Deleting it is always safe."""
+
+import logging
+import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from deepesd.days import iso, runs_of, year_of
+from deepesd.errors import InputError, WorkError
+from deepesd.read.field import regridder_for
+from deepesd.read.header import Header, inspect
+from deepesd.read.series import Piece
+from deepesd.read.store import Asset
+from deepesd.read.values import read_blocks
+from deepesd.regrid.fill import fill_gaps
+from deepesd.regrid.grid import Grid
+from deepesd.storage import atomic, digest, locked, sha256
+
+log = logging.getLogger(__name__)
+FORMAT_VERSION = 1
+_YEARS_PER_TASK = 5
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, SyntaxError, zipfile.BadZipFile)
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    path: Path
+    channels: tuple[str, ...]
+    days: np.ndarray
+
+    def read(self, name: str) -> np.ndarray:
+        """`values` (days, channels, y, x), or `filled` (days, channels). The archive's CRC catches damage."""
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                content = archive.read(name)
+            shape = (len(self.days), len(self.channels), *([-1] if name == "values" else []))
+            return np.frombuffer(content, "<f4" if name == "values" else "<i4").reshape(shape)
+        except _DAMAGE as error:
+            raise WorkError(f"the cache entry {self.path} was lost or damaged while in use: run again") from error
+
+    def is_whole(self) -> bool:
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                return archive.comment == self.path.stem.encode() and all(map(archive.read, ("values", "filled")))
+        except _DAMAGE:
+            return False
+
+    def write(self, values: np.ndarray, filled: np.ndarray) -> None:
+        with atomic(self.path, durable=False) as part, zipfile.ZipFile(part, "w") as archive:
+            archive.comment = self.path.stem.encode()
+            archive.writestr("values", values.astype("<f4").tobytes())
+            archive.writestr("filled", filled.astype("<i4").tobytes())
+
+
+@dataclass(frozen=True)
+class Regridding:
+    grid: Grid
+    method: str
+    max_filled: float
+
+    @property
+    def key(self) -> str:
+        weight_file = Path(self.method)
+        if weight_file.suffix == ".nc" and not weight_file.is_file():
+            raise InputError(f"the weight file {weight_file} does not exist")
+        return digest(self.grid.key, sha256(weight_file) if weight_file.suffix == ".nc" else self.method)
+
+
+@dataclass(frozen=True, eq=False)
+class Extraction:
+    """One task: some years of one file."""
+
+    asset: Asset
+    identity: str
+    regridding: Regridding
+    entries: tuple[Entry, ...]
+
+
+Share = tuple[Entry, np.ndarray]  # an entry, and the days that are wanted of it
+
+
+class Cache:
+    """The entries that hold a set of pieces. Pieces of one file share entries, so no chunk is read twice."""
+
+    def __init__(self, folder: Path, regridding: Regridding, pieces: Sequence[Piece]) -> None:
+        needed: dict[tuple[Header, tuple[str, ...]], list[np.ndarray]] = {}
+        for piece in pieces:
+            needed.setdefault((piece.header, piece.channels), []).append(piece.days)
+        settings = digest(FORMAT_VERSION, regridding.key, regridding.max_filled)
+        self._entries: dict[tuple[Header, tuple[str, ...], int], Entry] = {}
+        self.extractions: list[Extraction] = []
+        for (header, channels), parts in needed.items():
+            days, entries = np.unique(np.concatenate(parts)), []
+            for year in runs_of(year_of(days)):
+                key = digest(settings, header.asset.location, header.identity, channels, days[year])
+                entries.append(Entry(folder / key[:2] / f"{key}.zip", channels, days[year]))
+                self._entries[header, channels, days[year.start] // 10000] = entries[-1]
+            step = min(max(_YEARS_PER_TASK, -(-header.days_per_chunk // 360)), 4 * _YEARS_PER_TASK)
+            for first in range(0, len(entries), step):
+                some = tuple(entries[first : first + step])
+                self.extractions.append(Extraction(header.asset, header.identity, regridding, some))
+
+    def shares(self, pieces: Sequence[Piece]) -> list[Share]:
+        return [
+            (self._entries[piece.header, piece.channels, piece.days[year.start] // 10000], piece.days[year])
+            for piece in pieces
+            for year in runs_of(year_of(piece.days))
+        ]
+
+
+def extract(task: Extraction) -> bool:
+    """Make the entries that are absent or damaged. Returns whether the source had to be read."""
+    if all(entry.is_whole() for entry in task.entries):
+        return False
+    with locked(task.entries[0].path.with_suffix(".lock")):  # another shard may be at it
+        wanted = [entry for entry in task.entries if not entry.is_whole()]
+        if wanted:
+            _fill_entries(task, wanted)
+    return bool(wanted)
+
+
+def _fill_entries(task: Extraction, entries: list[Entry]) -> None:
+    channels, regridding = entries[0].channels, task.regridding
+    headers, _ = inspect(task.asset, channels)
+    if len(headers) != 1 or headers[0].identity != task.identity:
+        raise WorkError(f"{task.asset.location} changed after the run had started: run again")
+    regridder = regridder_for(headers[0], regridding.grid, regridding.method)
+    days = np.concatenate([entry.days for entry in entries])
+    values = np.empty((len(days), len(channels), *regridding.grid.shape), np.float32)
+    filled = np.zeros((len(days), len(channels)), np.int32)
+    for block_days, window in read_blocks(headers[0], channels, days, regridder.rows, regridder.columns):
+        rows = np.searchsorted(days, block_days)
+        filled[rows] = missing = regridder.missing(window)
+        if missing.any():
+            _limit_gaps(task, missing / len(regridder.used), block_days)
+            window = np.ascontiguousarray(window)
+            fill_gaps(window.reshape(-1, *window.shape[2:]))
+        values[rows] = regridder(window)
+    if filled.any():
+        message = "%s: %d missing values on %d days were filled from their neighbours"
+        log.warning(message, task.asset.location, filled.sum(), filled.any(axis=1).sum())
+    for entry in entries:
+        own = np.isin(days, entry.days)
+        entry.write(values[own], filled[own])
+
+
+def _limit_gaps(task: Extraction, shares: np.ndarray, days: np.ndarray) -> None:
+    day, channel = np.unravel_index(shares.argmax(), shares.shape)
+    if shares[day, channel] > task.regridding.max_filled:
+        raise InputError(
+            f"{task.asset.location}: {shares[day, channel]:.0%} of {task.entries[0].channels[channel]} is missing "
+            f"on {iso(days[day])}, and at most {task.regridding.max_filled:.0%} is filled. "
+            "Choose a higher level, or raise predictors.max_filled"
+        )
+
+
+def load(shares: Sequence[Share], channels: Sequence[str], days: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(days, channels, *shape) for sorted days that the shares hold."""
+    values = np.full((len(days), len(channels), int(np.prod(shape))), np.nan, np.float32)
+    for entry, held in shares:
+        if held[0] <= days[-1] and held[-1] >= days[0] and len(wanted := np.intersect1d(held, days)):
+            stored = entry.read("values")
+            stored = stored if len(wanted) == len(stored) else stored[np.searchsorted(entry.days, wanted)]
+            positions = [channels.index(name) for name in entry.channels]
+            values[np.searchsorted(days, wanted)[:, None], positions] = stored
+    return values.reshape(len(days), len(channels), *shape)
+
+
+def count_filled(shares: Sequence[Share], days: np.ndarray) -> dict[str, int]:
+    """The source values that were filled on these days, by channel."""
+    counts: dict[str, int] = {}
+    for entry, held in shares:
+        rows = np.isin(entry.days, np.intersect1d(held, days))
+        for channel, count in zip(entry.channels, entry.read("filled")[rows].sum(axis=0).tolist(), strict=True):
+            counts[channel] = counts.get(channel, 0) + count
+    return {channel: count for channel, count in counts.items() if count}

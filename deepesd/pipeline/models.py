@@ -1,0 +1,95 @@
+"""The recipe's models: where each is, and whether it fits the recipe."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from deepesd.errors import InputError, RecipeError
+from deepesd.model.folder import CARD, Predictors
+from deepesd.model.runner import Runner
+from deepesd.model.sampling import MODES
+from deepesd.recipe.schema import Recipe, required
+from deepesd.recipe.sections import ModelSection
+from deepesd.training.settings import Network
+
+log = logging.getLogger(__name__)
+
+
+def chosen(recipe: Recipe, name: str | None = None) -> dict[str, ModelSection]:
+    models = required(recipe.models, "models", "to say what to downscale")
+    if name is not None and name not in models:
+        raise InputError(f"the recipe has no model {name!r}; it has {', '.join(models)}")
+    return {key: model for key, model in models.items() if name in (None, key)}
+
+
+def folder_of(recipe: Recipe, name: str) -> Path:
+    return recipe.models[name].path or recipe.workdir / "models" / name
+
+
+def is_trained(recipe: Recipe, name: str) -> bool:
+    return bool(recipe.models[name].path) or (folder_of(recipe, name) / CARD).exists()
+
+
+def training_settings(recipe: Recipe, name: str) -> dict[str, Any]:
+    """All that the recipe says about a model's weights, apart from the data files."""
+    network = recipe.models[name].model_dump(mode="json", include=set(Network.model_fields), exclude_none=True)
+    predictors = recipe.predictors.model_dump(mode="json", include={"variables", "grid", "context_days"})
+    target = recipe.target.model_dump(mode="json", exclude={"mask"})
+    return network | {
+        "seed": recipe.seed,
+        "train": str(recipe.periods.train),
+        "predictors": predictors,
+        "target": target,
+    }
+
+
+def sampling_mode(name: str, section: ModelSection, distribution: str) -> str:
+    mode = section.sampling or MODES[distribution][0]
+    if mode not in MODES[distribution]:
+        raise RecipeError(
+            f"models.{name}.sampling: a model with the distribution {distribution} offers "
+            f"{', '.join(MODES[distribution])}, and not {mode}. Change `sampling` or `distribution`"
+        )
+    if mode == "deterministic" and section.realizations > 1:
+        raise RecipeError(
+            f"models.{name}: deterministic realizations would all be the same; choose a `sampling` that draws"
+        )
+    return mode
+
+
+@dataclass(frozen=True)
+class TrainedModel:
+    name: str
+    section: ModelSection
+    runner: Runner
+    predictors: Predictors  # the model's own, narrowed to the recipe's months
+    sampling: str
+
+
+def load_model(recipe: Recipe, name: str) -> TrainedModel:
+    section, folder = recipe.models[name], folder_of(recipe, name)
+    if not is_trained(recipe, name):
+        raise InputError(f"the model {name} is not trained: {folder} does not exist. Run `deepesd train` first")
+    runner = Runner.load(folder)
+    contents, predictors = runner.contents, runner.contents.predictors
+    if section.variables and set(section.variables) != set(contents.variables):
+        raise InputError(f"{folder} predicts {', '.join(contents.variables)}, and not {', '.join(section.variables)}")
+    if "months" in recipe.model_fields_set:
+        if unseen := sorted(set(recipe.months) - set(predictors.months)):
+            raise InputError(f"{folder} was not trained on the months {unseen}: change `months`, or train again")
+        predictors = replace(predictors, months=recipe.months)
+    if recipe.periods.reference not in (None, predictors.reference):
+        raise InputError(
+            f"{folder} holds the reanalysis statistics of {predictors.reference}, and periods.reference is "
+            f"{recipe.periods.reference}: change it back, or train again"
+        )
+    if "regrid" in recipe.predictors.model_fields_set:
+        predictors = replace(predictors, regrid=recipe.predictors.regrid)
+    trained_with = contents.provenance.get("settings")
+    if trained_with and not section.path and recipe.predictors.variables:
+        changed = [key for key, value in training_settings(recipe, name).items() if trained_with.get(key) != value]
+        if changed and changed != ["seed"]:  # a new seed alone asks for new draws
+            message = "%s was trained with other settings (%s), and is used as it is; `deepesd train` renews it"
+            log.warning(message, folder, ", ".join(changed))
+    return TrainedModel(name, section, runner, predictors, sampling_mode(name, section, contents.distribution))

@@ -1,0 +1,58 @@
+"""From a recipe's sources to file headers."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from deepesd.errors import InputError, RecipeError
+from deepesd.read.header import Header
+from deepesd.read.series import assets_of, find_headers
+from deepesd.read.store import Asset, is_table
+from deepesd.recipe.sections import EVERY, Source
+from deepesd.variables import meanings
+
+
+def headers_of(sources: Mapping[str, Source], names: Sequence[str], key: str, alone: bool = False) -> list[Header]:
+    """`alone` says that the recipe wants no other variable of these sources."""
+    if EVERY in sources:
+        return _headers(sources[EVERY], names, False, alone)
+    if lacking := [name for name in names if name not in sources]:
+        raise RecipeError(f"the recipe needs `{key}` to give {', '.join(lacking)}")
+    return [header for name in names for header in _headers(sources[name], [name], True, True)]
+
+
+def _headers(source: Source, names: Sequence[str], named: bool, alone: bool) -> list[Header]:
+    like = Asset("", source.variable, source.units, source.shift, named, source.stations)
+    if not source.catalog:
+        assets = assets_of(source.files, like)
+        if is_table(assets[0].location) and not named:
+            return [header for name in names for header in find_headers(_tables_of(assets[0], name, alone), [name])]
+        return find_headers(assets, names)
+    from deepesd.catalog.members import choices, rows_of
+    from deepesd.catalog.search import search
+    from deepesd.catalog.table import read_catalog
+
+    table = read_catalog(source.catalog, source.columns, needed=("variable_id", "path"))
+    found = search(table, source.select, {"path": ["*"]})
+    runs = {"_".join(filter(None, run)) for run in found[["source_id", "experiment_id", "member_id", "rcm_id"]].values}
+    if len(runs) > 1:
+        raise InputError(
+            f"{source.catalog}: `select` leaves {len(runs)} runs, and not one: {', '.join(sorted(runs)[:5])}"
+        )
+    paths: list[str] = []
+    for name in names:
+        if not (options := choices(rows_of(found), name)):
+            raise InputError(f"{source.catalog} lists no daily {name} under this `select`")
+        paths += [row.path for row in options[0]]
+    return find_headers(assets_of(paths, like), names)
+
+
+def _tables_of(asset: Asset, name: str, alone: bool) -> list[Asset]:
+    """A table of stations does not say what it holds, so among several its file name must."""
+    paths = [asset.location, *asset.more_tables]
+    told = {path: {base for word in re.split(r"[\W_]+", Path(path).stem) for base in meanings(word)} for path in paths}
+    own = [path for path in paths if name in told[path] or (not told[path] and alone)]
+    if not own:
+        raise InputError(f"no table's name, such as {paths[0]}, says that it holds {name}: give a source per variable")
+    return [replace(asset, location=own[0], more_tables=tuple(own[1:]))]

@@ -1,0 +1,96 @@
+"""`validate`: predict the test period from the reanalysis, and score it against the observations."""
+
+import logging
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from deepesd import __version__
+from deepesd.evaluate.scores import scores
+from deepesd.model.sampling import Sampling, sample, wet_probability
+from deepesd.pipeline.models import TrainedModel, chosen, load_model
+from deepesd.pipeline.observations import observed
+from deepesd.pipeline.reanalysis import Reanalysis
+from deepesd.pipeline.saving import save
+from deepesd.pipeline.timeline import Timeline
+from deepesd.read.field import labelled, lazy_stack
+from deepesd.recipe.schema import Recipe, required
+from deepesd.storage import digest
+
+log = logging.getLogger(__name__)
+FORMAT_VERSION = 1
+
+
+def validate(recipe: Recipe) -> dict[str, dict[str, xr.Dataset]]:
+    """Write `<workdir>/validation/<model>.nc`. Returns the scores at each site, by model and variable."""
+    period = required(recipe.periods.test, "periods.test", "to validate on")
+    models = [load_model(recipe, name) for name in chosen(recipe)]
+    results: dict[str, dict[str, xr.Dataset]] = {}
+    for model in models:
+        contents = model.runner.contents
+        truths = {name: observed(recipe, name, period, contents.target).lazy() for name in contents.variables}
+        with xr.open_dataset(predict_test_period(recipe, model), chunks={"time": 366}) as predicted:
+            probability = predicted.get("wet_probability")
+            results[model.name] = {v: scores(truths[v], predicted[v], v, probability) for v in contents.variables}
+    return results
+
+
+def predict_test_period(recipe: Recipe, model: TrainedModel) -> Path:
+    """Write the model's validation file, unless it is up to date."""
+    period = required(recipe.periods.test, "periods.test", "to validate on")
+    path = recipe.workdir / "validation" / f"{model.name}.nc"
+    reanalysis = Reanalysis.of(recipe, model.predictors)
+    fingerprint = digest(FORMAT_VERSION, model.runner.hash, reanalysis.fingerprint(period), model.sampling, recipe.seed)
+    with suppress(OSError, AttributeError), netCDF4.Dataset(path) as file:
+        if file.deepesd_fingerprint == fingerprint:
+            return path
+    predicted = predictions(model, reanalysis.timeline(period), reanalysis.days(period), recipe.seed)
+    predicted.attrs = {
+        "title": f"Predictions of the model {model.name} from the reanalysis, for {period}",
+        "deepesd_version": __version__,
+        "deepesd_format_version": str(FORMAT_VERSION),
+        "deepesd_model_hash": model.runner.hash,
+        "deepesd_sampling": model.sampling,
+        "deepesd_fingerprint": fingerprint,
+    }
+    save(predicted, path)
+    return path
+
+
+def predictions(model: TrainedModel, timeline: Timeline, days: np.ndarray, seed: int) -> xr.Dataset:
+    """Lazy: each variable, each as it would be published, and the wet probability."""
+    contents = model.runner.contents
+    names = [*contents.variables, *(f"{name}_sampled" for name in contents.variables)]
+    names += ["wet_probability"] * (contents.distribution == "bernoulli-gamma")
+    sampling = Sampling(model.sampling, seed, "reanalysis", "evaluation")
+    values = lazy_stack(
+        [
+            (
+                partial(_predict, model, year, its_days, sampling),
+                (len(its_days), len(names), *contents.target.shape),
+            )
+            for its_days, year in timeline.years(days)
+        ]
+    )
+    fields = {}
+    for position, name in enumerate(names):
+        variable = contents.variables[position % len(contents.variables)]
+        fields[name] = labelled(values[:, position], variable, days, timeline.calendar, contents.target)
+    if "wet_probability" in fields:
+        fields["wet_probability"].attrs = {"long_name": "probability of at least 1 mm", "units": "1"}
+    return xr.Dataset(fields)
+
+
+def _predict(model: TrainedModel, timeline: Timeline, days: np.ndarray, sampling: Sampling) -> np.ndarray:
+    contents, months = model.runner.contents, []
+    inputs = timeline.network_inputs(timeline.values(), days, contents.climate)
+    for batch, parameters in model.runner.by_month(inputs, days):
+        parts = [sample(contents, parameters, days[batch], how) for how in (Sampling("deterministic"), sampling)]
+        if contents.distribution == "bernoulli-gamma":
+            parts.append(wet_probability(parameters)[:, None])
+        months.append(np.concatenate(parts, axis=1))
+    return model.runner.on_grid(np.concatenate(months))

@@ -1,0 +1,42 @@
+"""`run`: every stage in turn."""
+
+from collections.abc import Callable
+from typing import Any
+
+from deepesd.errors import InputError
+from deepesd.pipeline.planning import plan
+from deepesd.pipeline.production import produce
+from deepesd.pipeline.training import train
+from deepesd.pipeline.validation import validate
+from deepesd.publish.verification import verify
+from deepesd.recipe.schema import Recipe, required
+
+
+def run_stages(recipe: Recipe, overwrite: bool, show: Callable[[str, Any], None]) -> bool:
+    """Stages that the recipe has no section for are left out. Returns whether all went well."""
+    _check_before_training(recipe)
+    train(recipe)
+    if recipe.periods.test and recipe.observations:
+        show("validate", validate(recipe))
+    if not recipe.ensemble:
+        return True
+    production = produce(recipe, overwrite=overwrite)
+    show("produce", production)
+    if not production.written and not production.skipped:
+        return False
+    verification = verify(production.root, tables=recipe.publish.tables if recipe.publish else None)
+    show("verify", verification)
+    return production.ok and verification.ok
+
+
+def _check_before_training(recipe: Recipe) -> None:
+    if recipe.ensemble:
+        required(recipe.publish, "publish", "to name the files")
+    found = plan(recipe)
+    if found.problems:
+        raise InputError("\n  ".join(found.problems))
+    if recipe.ensemble and all(member["out_of_reach"] for member in found.members):
+        reasons = [
+            f"{item['id']}: {item.get('reason') or item['out_of_reach']}" for item in found.members + found.unusable
+        ]
+        raise InputError("\n  ".join(["no member is usable", *reasons[:10]]))

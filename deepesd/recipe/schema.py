@@ -1,0 +1,147 @@
+"""The whole recipe, and how it is loaded."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, field_validator, model_validator
+
+from deepesd.days import ALL_MONTHS
+from deepesd.errors import InputError, RecipeError
+from deepesd.recipe import yamltext
+from deepesd.recipe.messages import explain
+from deepesd.recipe.sections import (
+    Cluster,
+    Ensemble,
+    Harmonization,
+    ModelSection,
+    Periods,
+    PredictorSection,
+    Publish,
+    Sources,
+    Target,
+)
+from deepesd.recipe.values import Folder, Name, listed
+from deepesd.text import read_text
+from deepesd.training.settings import Section
+from deepesd.variables import TARGETS
+
+T = TypeVar("T")
+Month = Annotated[int, Field(ge=1, le=12)]
+
+
+class Recipe(Section):
+    """A checked recipe. Make one with `Recipe.load`."""
+
+    format_version: Annotated[Literal[1], BeforeValidator(lambda text: 1 if text == "1" else text)] = 1
+    name: Name
+    workdir: Folder
+    months: Annotated[tuple[Month, ...], BeforeValidator(listed), AfterValidator(lambda m: tuple(sorted(set(m))))] = (
+        Field(ALL_MONTHS, min_length=1)
+    )
+    seed: int = Field(0, ge=0, lt=2**63)
+    predictors: PredictorSection = PredictorSection()
+    observations: Sources = Field(default_factory=dict)
+    target: Target = Target()
+    periods: Periods = Periods()
+    models: dict[Name, ModelSection] = Field(default_factory=dict)
+    harmonization: Harmonization = Harmonization()
+    ensemble: Ensemble | None = None
+    cluster: Cluster = Cluster()
+    publish: Publish | None = None
+
+    @classmethod
+    def load(
+        cls,
+        path: str | PathLike[str],
+        *,
+        overrides: Sequence[str] = (),
+        workdir: str | PathLike[str] | None = None,
+        workers: int | None = None,
+    ) -> Self:
+        """Read a recipe. `overrides` are `dotted.key=YAML`, as for `--set`."""
+        path = Path(path)
+        if path.is_file() and (size := path.stat().st_size) > 4 * yamltext.MAX_BYTES:
+            raise RecipeError(f"{path} has {size:,} bytes, and the limit for a recipe is {yamltext.MAX_BYTES:,}")
+        try:
+            content = yamltext.parse(read_text(path), str(path))
+        except InputError as error:
+            raise RecipeError(str(error)) from error
+        if not isinstance(content, dict):
+            raise RecipeError(f"{path} is not a recipe: it has no keys. `deepesd init` writes one to start from")
+        for assignment in [*overrides, *([f"cluster.workers={workers}"] if workers is not None else [])]:
+            yamltext.override(content, assignment)
+        content = {"name": path.stem} | _without_blanks(content)
+        if workdir or "workdir" not in content:
+            content["workdir"] = yamltext.Typed(workdir or content["name"])
+        try:
+            return cls.model_validate(content, context={"folder": path.resolve().parent})
+        except ValidationError as error:
+            lines = explain(error, cls)
+            raise RecipeError(f"{path}: " + "\n  ".join([""] * (len(lines) > 1) + lines)) from None
+
+    @field_validator("models", mode="before")
+    @classmethod
+    def _accept_bare_names(cls, models: Any) -> Any:
+        if not isinstance(models, dict):
+            return models
+        return {name: _with_variable_list(model or {}) for name, model in models.items()}
+
+    @field_validator("models")
+    @classmethod
+    def _resolve(cls, models: dict[str, ModelSection]) -> dict[str, ModelSection]:
+        return {name: _resolved(name, model) for name, model in models.items()}
+
+    @property
+    def observed_variables(self) -> set[str]:
+        return {variable for model in self.models.values() for variable in model.variables}
+
+    @model_validator(mode="after")
+    def _units_belong_to_one_variable(self) -> Self:
+        wanted = {"pr" if "pr" in model.variables else "tas" for model in self.models.values()}
+        for key, sources, count in (
+            ("observations", self.observations, len(wanted)),
+            (
+                "predictors.reanalysis",
+                self.predictors.reanalysis,
+                len({c.rstrip("0123456789") for c in self.predictors.variables}),
+            ),
+        ):
+            if (shared := sources.get("*")) and (shared.units or shared.variable) and count > 1:
+                raise ValueError(f"{key}: `units` and `variable` describe one variable, so give a source per variable")
+        return self
+
+
+def required(value: T | None, key: str, purpose: str) -> T:
+    """Most sections are optional, since a recipe may only train, or only produce."""
+    if not value:
+        raise RecipeError(f"the recipe needs `{key}` {purpose}")
+    return value
+
+
+def _without_blanks(content: dict[str, Any], keep: bool = False) -> dict[str, Any]:
+    """A key with no value counts as not given, but `models: {tas:}` still names a model."""
+    return {
+        key: _without_blanks(value, key == "models") if isinstance(value, dict) and key != "cluster" else value
+        for key, value in content.items()
+        if value is not None or keep
+    }
+
+
+def _with_variable_list(model: Any) -> Any:
+    return (
+        model | {"variables": listed(model["variables"])} if "variables" in model and isinstance(model, dict) else model
+    )
+
+
+def _resolved(name: str, model: ModelSection) -> ModelSection:
+    if model.path:
+        return model
+    variables = model.variables or (name,)
+    if unknown := [variable for variable in variables if variable not in TARGETS]:
+        raise ValueError(f"{name} needs `variables` from {', '.join(TARGETS)}, and {unknown[0]!r} is none of them")
+    try:
+        return model.model_copy(update={"variables": tuple(v for v in TARGETS if v in variables)}).resolved()
+    except RecipeError as error:
+        raise ValueError(f"{name}: {error}") from error

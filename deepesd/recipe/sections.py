@@ -1,0 +1,214 @@
+"""The sections of a recipe. docs/recipe.md describes every key."""
+
+import json
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from deepesd.recipe.values import (
+    Channel,
+    Folder,
+    Id,
+    Latitude,
+    Location,
+    Longitude,
+    Queries,
+    Span,
+    distinct,
+    listed,
+    location,
+)
+from deepesd.training.settings import Network, Section
+
+EVERY = "*"
+Shift = Annotated[int, Field(ge=-31, le=31)]
+
+
+class Source(Section):
+    files: Annotated[tuple[Location, ...], BeforeValidator(listed)] = ()
+    catalog: Location | None = None
+    select: Queries = ()
+    columns: dict[str, str] = Field(default_factory=dict)
+    variable: str | None = None
+    units: str | None = None
+    stations: Location | None = None
+    shift: Shift = 0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_bare_files(cls, given: Any) -> Any:
+        return {"files": given} if isinstance(given, str | list | tuple) else given
+
+    @model_validator(mode="after")
+    def _has_one_origin(self) -> Self:
+        if bool(self.files) == bool(self.catalog) or (self.files and (self.select or self.columns)):
+            raise ValueError("give either `files`, or `catalog` with its `select`")
+        return self
+
+
+def _by_variable(given: Any) -> Any:
+    per_variable = isinstance(given, dict) and not set(given) & set(Source.model_fields)
+    return given if per_variable else {EVERY: given}
+
+
+Sources = Annotated[dict[Literal["*"] | Channel, Source], BeforeValidator(_by_variable)]
+
+
+class Box(Section):
+    lon: tuple[Longitude, Longitude] | None = None
+    lat: tuple[Latitude, Latitude] | None = None
+    step: float | None = Field(None, gt=0, le=90)
+
+    @field_validator("lat")
+    @classmethod
+    def _south_first(cls, lat: tuple[float, float] | None) -> tuple[float, float] | None:
+        return lat and (min(lat), max(lat))
+
+
+class PredictorGrid(Box):
+    lon: tuple[Longitude, Longitude]
+    lat: tuple[Latitude, Latitude]
+
+
+class Target(Box):
+    mask: Location | None = None
+    min_coverage: float = Field(0.8, gt=0, le=1)
+
+
+class PredictorSection(Section):
+    variables: Annotated[tuple[Channel, ...], BeforeValidator(listed), AfterValidator(distinct)] = ()
+    reanalysis: Sources = Field(default_factory=dict)
+    grid: PredictorGrid | None = None
+    regrid: str = "nearest"
+    context_days: Annotated[tuple[Shift, ...], BeforeValidator(listed), AfterValidator(distinct)] = Field(
+        (0,), min_length=1
+    )
+    max_filled: float = Field(0.3, ge=0, lt=1)
+
+    @field_validator("regrid", mode="before")
+    @classmethod
+    def _method_or_file(cls, given: Any, info: ValidationInfo) -> str:
+        if re.fullmatch(r"(xesmf-)?(nearest|bilinear|conservative)", str(given).lower()):
+            return str(given).lower()
+        if str(given).endswith(".nc"):
+            return location(given, info)
+        raise ValueError(
+            f"{given!r} is not nearest, bilinear or conservative, one of them after xesmf-, or a weight file (.nc)"
+        )
+
+
+class Periods(Section):
+    train: Span | None = None
+    test: Span | None = None
+    reference: Span | None = None
+
+
+class ModelSection(Network):
+    sampling: Literal["deterministic", "stochastic-amount", "stochastic", "coherent"] | None = None
+    realizations: int = Field(1, ge=1, le=1000)
+    method_id: Id = "DeepESD"
+    path: Folder | None = None
+
+
+class Harmonization(Section):
+    method: Literal["mean-variance", "mean", "none"] = "mean-variance"
+    breaks: Annotated[tuple[Annotated[int, Field(ge=1, le=9999)], ...], BeforeValidator(listed)] = (
+        2041,
+        2071,
+    )
+
+
+class Catalog(Section):
+    path: Location
+    columns: dict[str, str] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_bare_path(cls, given: Any) -> Any:
+        return given if isinstance(given, dict) else {"path": given}
+
+
+class Correction(Section):
+    files: str  # a glob over names or whole paths
+    units: str | None = None
+    shift: Shift = 0
+
+
+class Ensemble(Section):
+    catalogs: Annotated[tuple[Catalog, ...], BeforeValidator(listed)] = Field(min_length=1)
+    select: Queries = ()
+    experiments: dict[Id, Span] = Field(min_length=1)
+    mix_versions: bool = False
+    corrections: Annotated[tuple[Correction, ...], BeforeValidator(listed)] = ()
+
+
+class Cluster(Section):
+    """Keys that are not ours go to dask."""
+
+    model_config = ConfigDict(extra="allow")
+    kind: Literal["local", "cuda", "slurm", "pbs", "address"] = "local"
+    address: str | None = None
+    device: Literal["cpu", "cuda"] = "cpu"
+    workers: int | None = Field(None, ge=1, le=100_000)
+    gpus: int = Field(1, ge=1, le=64)
+    gpu_jobs: int = Field(1, ge=1, le=10_000)
+    gpu_options: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _imply(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        given = {
+            key: value if key in cls.model_fields and key != "gpu_options" else _typed(value)
+            for key, value in given.items()
+        }
+        implied = {"kind": "address"} if given.get("address") else {}
+        return implied | ({"device": "cuda"} if given.get("kind") == "cuda" or "gpus" in given else {}) | given
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if (self.kind == "address") != bool(self.address):
+            raise ValueError("`kind: address` and `address: tcp://HOST:PORT` go together")
+        return self
+
+
+def _typed(value: Any) -> Any:
+    """dask's options have no schema here, so read them as JSON would."""
+    if isinstance(value, dict):
+        return {key: _typed(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    if isinstance(value, str) and re.fullmatch(r"(?i)true|false|-?(0|[1-9]\d*)(\.\d+)?", value):
+        return json.loads(value.lower())
+    return str(value) if isinstance(value, str) else value
+
+
+class Publish(Section):
+    domain_id: Id | dict[Literal["CMIP5", "CMIP6"], Id]
+    institution_id: Id
+    institution: str = ""
+    contact: str = Field(min_length=1)
+    training_id: Id
+    training: str = ""
+    domain: str = ""
+    license: str = ""
+    root: Folder | None = None
+    version: str | None = None
+    tables: Folder | None = None
+
+    @field_validator("version")
+    @classmethod
+    def _starts_with_v(cls, version: str | None) -> str | None:
+        if version and not re.fullmatch(r"v?\d{1,12}|v?\d{4}-\d\d-\d\d", version):
+            raise ValueError(f"{version!r} is not a version such as v20260131")
+        return version and "v" + re.sub(r"\D", "", version)

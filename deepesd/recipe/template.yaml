@@ -1,0 +1,45 @@
+# A deepesd recipe. Paths count from this file. `deepesd plan recipe.yaml` checks it without computing.
+format_version: 1
+name: my-ensemble             # results go to a folder of this name, unless --workdir is given
+# months: [12, 1, 2]          # all, unless given
+# seed: 0
+
+predictors:
+  # CMIP names, with the pressure level in hPa. Every GCM needs them all, daily.
+  variables: [psl, ta850, hus850, ua850, va850, zg500]
+  reanalysis: data/era5/*.nc  # ERA5, ERA-Interim or NCEP, as downloaded
+  grid: {lon: [-12, 6], lat: [34, 46], step: 2}   # about as coarse as the GCMs
+  # regrid: nearest           # or bilinear, or conservative
+  # context_days: [-1, 0, 1]  # let the networks see the days before and after
+
+observations: data/eobs/*.nc
+# For stations, give a table per variable:
+# observations:
+#   tas: {files: data/tmean.csv, units: degC, stations: data/stations.csv}
+
+target: {lon: [-10, 4], lat: [36, 44]}   # crop the observations; `step` coarsens them, and `mask` drops the sea
+
+periods:
+  train: 1979/2002
+  test: 2003/2008
+  reference: 1979/2005        # where the GCMs are matched to the reanalysis
+
+models:
+  tas: {architecture: cnn10}
+  pr: {architecture: cnn1}    # `sampling: coherent` gives maps that hold together in space
+
+ensemble:
+  catalogs: [data/cmip6]      # folders to scan, or intake-esm JSON files
+  # select: {source_id: [MPI-ESM1-2-LR, CanESM5], member_id: r1i1p1f1}
+  experiments:
+    historical: 1979/2014
+    ssp585: 2015/2100
+
+# cluster: {kind: slurm, queue: normal, cores: 16, memory: 32GB, walltime: "04:00:00"}
+
+publish:                      # ids become paths: letters, digits and - only
+  domain_id: IBE-50i
+  institution_id: MY-INSTITUTE
+  institution: My Institute
+  contact: me@example.org
+  training_id: ERA5-EOBS

@@ -1,0 +1,70 @@
+"""The kinds of value that a recipe holds."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationInfo
+
+from deepesd.days import Period
+from deepesd.errors import InputError
+from deepesd.publish.names import checked_id
+from deepesd.recipe.yamltext import Typed
+from deepesd.variables import lookup
+
+
+def checked(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Let pydantic add the key's name to our own errors."""
+
+    def check(value: Any) -> Any:
+        try:
+            return function(value)
+        except InputError as error:
+            raise ValueError(str(error)) from error
+
+    return check
+
+
+def location(value: Any, info: ValidationInfo) -> str:
+    if not isinstance(value, str | Path) or not str(value):
+        raise ValueError("a path is expected")
+    if "://" in str(value) and not str(value).startswith("file://"):
+        return str(value)
+    folder = Path.cwd() if isinstance(value, Typed) or not info.context else info.context["folder"]
+    return os.path.normpath(folder / Path(str(value).removeprefix("file://")).expanduser())
+
+
+def listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _period(value: Any) -> Period:
+    if isinstance(value, list | tuple) and len(value) == 2:
+        value = f"{value[0]}/{value[1]}"
+    return value if isinstance(value, Period) else Period.parse(str(value))
+
+
+def distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    if repeated := [value for value in values if values.count(value) > 1]:
+        raise ValueError(f"{repeated[0]} is listed twice")
+    return values
+
+
+def _name(text: str) -> str:
+    if not re.fullmatch(r"\w[\w+. -]{0,99}", text):
+        raise ValueError(f"{text!r} becomes a file name, so it may hold only letters, digits, spaces and _ + . -")
+    return text
+
+
+Location = Annotated[str, BeforeValidator(location)]
+Folder = Annotated[Path, BeforeValidator(location)]
+Span = Annotated[Period, PlainValidator(checked(_period)), PlainSerializer(str)]
+Channel = Annotated[str, AfterValidator(checked(lambda name: lookup(name).name))]
+Id = Annotated[str, AfterValidator(checked(checked_id))]
+Name = Annotated[str, AfterValidator(_name)]
+Latitude = Annotated[float, Field(ge=-90, le=90)]
+Longitude = Annotated[float, Field(ge=-360, le=360)]
+Query = dict[str, Annotated[tuple[str, ...], BeforeValidator(listed)]]
+Queries = Annotated[tuple[Query, ...], BeforeValidator(listed)]
