@@ -1,13 +1,15 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from deepesd.storage import locked
+from tests.helpers import ROOT, deepesd
+
 settings.register_profile("seeded", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("seeded")
-
-ROOT = Path(__file__).resolve().parent.parent
 
 
 @pytest.fixture(scope="session")
@@ -17,3 +19,40 @@ def data():
     if not folder.is_dir():
         pytest.skip(f"no real test data at {folder}: set DEEPESD_TEST_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def once(tmp_path_factory):
+    """Fill a folder once for all test processes."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def made(name, fill):
+        folder = base / name
+        with locked(base / f"{name}.lock"):
+            if not (base / f"{name}.done").exists():
+                shutil.rmtree(folder, ignore_errors=True)
+                fill(folder)
+                (base / f"{name}.done").touch()
+        return folder
+
+    return made
+
+
+@pytest.fixture(scope="session")
+def iberia_recipe(data):
+    if not (path := data.parent / "recipes" / "iberia.yaml").is_file():
+        pytest.skip(f"no recipe at {path}, beside the test data")
+    return path
+
+
+@pytest.fixture(scope="session")
+def iberia(once, iberia_recipe):
+    """The workdir of a whole run on real data. Copy it before changing it."""
+    return once("iberia", lambda folder: deepesd("run", iberia_recipe, "--workdir", folder))
+
+
+@pytest.fixture(scope="session")
+def demo(once):
+    """The folder of a finished demo. Copy it before changing it."""
+    return once("deepesd-demo", lambda folder: deepesd("demo", folder))

@@ -1,0 +1,80 @@
+"""Running the real command, and writing small files in the manner of real producers."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from deepesd.days import Period, to_ordinals
+
+ROOT = Path(__file__).resolve().parent.parent
+COMMAND = [sys.executable, "-m", "deepesd"]
+UNITS = {"ta": "K", "tas": "K", "psl": "Pa", "zg": "m", "hus": "1", "pr": "kg m-2 s-1", "ua": "m s-1"}
+
+
+def deepesd(*args, expect=0, **options):
+    result = subprocess.run([*COMMAND, *map(str, args)], capture_output=True, text=True, timeout=900, **options)
+    assert result.returncode == expect, result.stdout + result.stderr
+    assert "Traceback" not in result.stderr, result.stderr
+    return result
+
+
+def field(
+    name="tas", period="2000-01-01/2000-01-10", calendar="standard", lat=(40, 42, 44), lon=(0, 2, 4, 6), levels=None
+):
+    """An undecoded dataset whose values are 280 + day/100 + lat/10 + cos(lon) + hPa/1000, for a test to bend."""
+    days = Period.parse(period).days(calendar)
+    lat, lon = np.array(lat, float), np.array(lon, float)
+    dataset = xr.Dataset(
+        coords={
+            "time": (
+                "time",
+                to_ordinals(days, calendar) + 0.5,
+                {"units": "days since 1850-01-01", "calendar": calendar},
+            ),
+            "lat": ("lat", lat, {"units": "degrees_north"}),
+            "lon": ("lon", lon, {"units": "degrees_east"}),
+        }
+    )
+    values, dims = formula(days, lat, lon), ("time", "lat", "lon")
+    if levels:
+        dataset.coords["plev"] = ("plev", np.array(levels) * 100.0, {"units": "Pa"})
+        values, dims = np.stack([values + level / 1000 for level in levels], axis=1), ("time", "plev", "lat", "lon")
+    dataset[name] = (dims, values.astype("f4"), {"units": UNITS.get(name, "K")})
+    return dataset
+
+
+def formula(days, lat, lon):
+    lat, lon = np.asarray(lat, float), np.asarray(lon, float)
+    space = (lat[:, None] if lat.ndim == 1 else lat) / 10 + np.cos(np.radians(lon))
+    return 280 + (np.asarray(days) % 100)[:, None, None] / 100 + space
+
+
+def write(dataset, path, **options):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    dataset.to_netcdf(path, **options)
+    return path
+
+
+def days_of(array):
+    return (array.time.dt.year * 10000 + array.time.dt.month * 100 + array.time.dt.day).values.tolist()
+
+
+def published(root):
+    """The raw values of every published file, by its name."""
+    values = {}
+    for path in sorted(Path(root).rglob("*.nc")):
+        with netCDF4.Dataset(path) as file:
+            file.set_auto_mask(False)
+            values[path.name] = file[path.name.split("_")[0]][:]
+    return values
+
+
+def assert_same_files(root, expected):
+    found = published(root)
+    assert list(found) == list(expected)
+    for name, values in expected.items():
+        assert found[name].tobytes() == values.tobytes(), name
