@@ -34,9 +34,7 @@ def build(network: Network, data: TrainingData, head: Head) -> Downscaler:
     maps, *_ = shape = feature_shape(network, height, width)
     if network.levels:
         nested = network.architecture == "unet++"
-        layers: list[nn.Module] = [
-            UNet((channels, height, width), network.filters[0], network.levels, nested)
-        ]
+        layers: list[nn.Module] = [UNet((channels, height, width), network.filters[0], network.levels, nested)]
         if network.architecture == "unet-full":
             output = upsampler(maps, head.offset[..., 0].numel(), (height, width), site_positions(data))
             return Downscaler(layers[0], output, head)

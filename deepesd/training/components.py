@@ -40,9 +40,7 @@ def principal_components(inputs: np.ndarray, columns: np.ndarray) -> tuple[np.nd
         width *= 2
 
 
-def project(
-    inputs: np.ndarray, columns: np.ndarray, projection: np.ndarray, offset: np.ndarray
-) -> np.ndarray:
+def project(inputs: np.ndarray, columns: np.ndarray, projection: np.ndarray, offset: np.ndarray) -> np.ndarray:
     return np.concatenate([block @ projection + offset for block in _rows(inputs, columns)])
 
 

@@ -46,6 +46,4 @@ def _values(tensor: onnx.TensorProto, folder: Path) -> np.ndarray:
     if not uses_external_data(tensor):
         return numpy_helper.to_array(tensor)
     place = ExternalDataInfo(tensor)
-    return np.memmap(
-        folder / Path(place.location).name, np.float32, "r", place.offset or 0, tuple(tensor.dims)
-    )
+    return np.memmap(folder / Path(place.location).name, np.float32, "r", place.offset or 0, tuple(tensor.dims))

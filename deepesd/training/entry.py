@@ -66,9 +66,7 @@ def fit_and_export(
 
 def _check_data(network: Network, data: TrainingData) -> None:
     observed_days = np.zeros(len(network.variables), int)
-    for days in (
-        blocks(len(data.inputs), data.inputs[0].size + data.targets[0].size) if len(data.inputs) else ()
-    ):
+    for days in blocks(len(data.inputs), data.inputs[0].size + data.targets[0].size) if len(data.inputs) else ():
         targets = data.targets[days]
         faults = {"predictors": ~np.isfinite(data.inputs[days]), "observations": np.isinf(targets)}
         for name, bad in faults.items():

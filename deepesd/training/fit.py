@@ -1,5 +1,6 @@
 """The training loop of one network."""
 
+import copy
 import logging
 import math
 from collections.abc import Callable
@@ -21,6 +22,8 @@ log = logging.getLogger(__name__)
 
 Progress = Callable[[int, int, float, float], None]
 _RUN_DAYS = 7
+_AVERAGED_STEPS = 200
+_FULL_RATE_FEATURES = 100
 
 
 def split_days(count: int, fraction: float, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -33,17 +36,19 @@ def split_days(count: int, fraction: float, generator: np.random.Generator) -> t
 class Fit:
     """Trains `model` in place, and leaves it with the weights of its best epoch."""
 
-    def __init__(
-        self, model: Downscaler, data: TrainingData, settings: Training, key: tuple[int, int]
-    ) -> None:
-        assert settings.max_epochs and settings.patience and settings.weight_decay is not None
+    def __init__(self, model: Downscaler, data: TrainingData, settings: Training, key: tuple[int, int]) -> None:
+        assert settings.max_epochs and settings.patience
         self.model, self.data, self.settings, self.key = model, data, settings, key
         self.max_epochs, self.patience = settings.max_epochs, settings.patience
         self.training_rows, self.validation_rows = split_days(
             len(data.inputs), settings.validation_fraction, seed_all(*key, 0, 1)
         )
-        self.optimizer = AdamW(model, settings.weight_decay)
+        self.fast = settings.preset == "fast"
+        # The fast preset steps a copy, and `model` follows it as a running average, which generalizes better.
+        self.stepped = copy.deepcopy(model) if self.fast else model
+        self.optimizers = _optimizers(self.stepped, settings)
         self.weights: list[Tensor] = list(model.state_dict().values())
+        self.stepped_weights: list[Tensor] = list(self.stepped.state_dict().values()) if self.fast else []
         # Left unwritten, and so taking no memory, until an epoch before the last is the best.
         self.best = [torch.empty_like(values, device="cpu") for values in self.weights]
         self.losses: list[list[float]] = []  # training and validation, by epoch
@@ -81,23 +86,31 @@ class Fit:
         return len(self.losses) >= min(self.max_epochs, self._best_epoch() + self.patience)
 
     def _train_epoch(self) -> float:
-        assert self.settings.learning_rate
         epoch = len(self.losses)
         batches = self._batches(seed_all(*self.key, epoch + 1).permutation(self.training_rows))
-        self.model.train()
+        self.stepped.train()
         sums = np.zeros(2)
-        for step, rows in enumerate(batches):
-            done = (epoch + step / len(batches)) / self.max_epochs
-            rate = self.settings.learning_rate * (one_cycle(done) if self.settings.preset == "fast" else 1)
-            total, count = self._loss(rows)
-            self.optimizer.step(total / max(count, 1), rate)
+        for step, rows in enumerate(batches, epoch * len(batches)):
+            total, count = self._loss(self.stepped, rows)
+            (total / max(count, 1)).backward()
+            for optimizer in self.optimizers:
+                optimizer.step(one_cycle(step / len(batches) / self.max_epochs) if self.fast else 1)
+            if self.fast:
+                self._average(step + 1)
             sums += total.item(), count
         return float(sums[0] / max(sums[1], 1))
+
+    def _average(self, steps: int) -> None:
+        # Early on the memory is a fifth of the steps so far, so the starting weights are soon forgotten.
+        share = 1 / min(_AVERAGED_STEPS, max(1, steps / 5))
+        for average, latest in zip(self.weights, self.stepped_weights, strict=True):
+            if average.is_floating_point():
+                average.lerp_(latest, share)
 
     def _validate(self) -> float:
         self.model.eval()
         with torch.no_grad():
-            parts = [self._loss(rows) for rows in self._batches(self.validation_rows)]
+            parts = [self._loss(self.model, rows) for rows in self._batches(self.validation_rows)]
         count = sum(count for _, count in parts)
         if not count:
             raise WorkError(
@@ -112,12 +125,12 @@ class Fit:
         count = max(1, min(math.ceil(len(rows) / self.settings.batch_size), len(rows) // 2))
         return [np.sort(batch) for batch in np.array_split(rows, count)]
 
-    def _loss(self, rows: np.ndarray) -> tuple[Tensor, int]:
+    def _loss(self, model: Downscaler, rows: np.ndarray) -> tuple[Tensor, int]:
         inputs, targets = (
             torch.from_numpy(np.asarray(values[rows], np.float32)).to(self.settings.device)
             for values in (self.data.inputs, self.data.targets)
         )
-        total, count = self.model.head.loss(self.model(inputs), targets)
+        total, count = model.head.loss(model(inputs), targets)
         if not math.isfinite(total.item()):
             raise WorkError(
                 f"the loss became {total.item()} in epoch {len(self.losses) + 1}, on days whose standardized "
@@ -128,7 +141,11 @@ class Fit:
         return total, int(count)
 
     def _tensors(self) -> list[Tensor]:
-        return self.weights if self._finished() else [*self.weights, *self.best, *self.optimizer.state()]
+        """What a checkpoint holds."""
+        if self._finished():
+            return self.weights
+        moments = [values for optimizer in self.optimizers for values in optimizer.state()]
+        return [*self.weights, *self.stepped_weights, *self.best, *moments]
 
     def _state(self) -> dict[str, np.ndarray]:
         arrays = {str(number): values.cpu().numpy() for number, values in enumerate(self._tensors())}
@@ -144,6 +161,18 @@ class Fit:
             return
         _copy([torch.from_numpy(values) for values in saved.values()], self._tensors())
         log.info("Resuming from the checkpoint of epoch %d", len(self.losses))
+
+
+def _optimizers(model: Downscaler, settings: Training) -> list[AdamW]:
+    assert settings.learning_rate and settings.weight_decay is not None
+    output_rate = settings.learning_rate
+    if settings.preset == "fast" and isinstance(model.output, torch.nn.Linear):
+        # Adam moves every weight by about the rate, so an output moves by that times its number of features.
+        output_rate *= min(1, _FULL_RATE_FEATURES / model.output.in_features)
+    return [
+        AdamW(list(part.parameters()), rate, settings.weight_decay)
+        for part, rate in ((model.body, settings.learning_rate), (model.output, output_rate))
+    ]
 
 
 def _copy(sources: list[Tensor], destinations: list[Tensor]) -> None:

@@ -33,21 +33,15 @@ class ForeignHead:
             raise InputError(f"a {self.distribution} head does not suit {', '.join(self.variables)}")
         known = _RAIN_FACTORS if rain else _TEMPERATURE_OFFSETS
         if self.units is not None and self.units not in known:
-            raise InputError(
-                f"the units of {self.variables[0]} may be {' or '.join(known)}, not {self.units!r}"
-            )
+            raise InputError(f"the units of {self.variables[0]} may be {' or '.join(known)}, not {self.units!r}")
 
     @property
     def distribution(self) -> str:
         for name, parameters in _FORMS.items():
-            if len(parameters) == len(self.outputs) and all(
-                set(forms) & set(self.outputs) for forms in parameters
-            ):
+            if len(parameters) == len(self.outputs) and all(set(forms) & set(self.outputs) for forms in parameters):
                 return name
         heads = "; ".join(",".join("|".join(forms) for forms in parameters) for parameters in _FORMS.values())
-        raise InputError(
-            f"{','.join(self.outputs)!r} is not a head: name the network's outputs, as one of {heads}"
-        )
+        raise InputError(f"{','.join(self.outputs)!r} is not a head: name the network's outputs, as one of {heads}")
 
     @property
     def order(self) -> list[int]:
@@ -85,7 +79,7 @@ class ForeignHead:
         for number, place in enumerate(self.order):
             if not np.isfinite(parameters[:, :, number]).all():
                 raise InputError(
-                    f"output {place + 1} of {source} is not finite, or no possible {self.outputs[place]}: "
+                    f"output {place + 1} of {source} is not always a possible {self.outputs[place]}: "
                     "check the head's order, whether it gives logarithms, and whether it is interleaved"
                 )
         if "pr" not in self.variables and not -100 < (usual := np.median(parameters[:, :, 0])) < 70:

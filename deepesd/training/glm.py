@@ -40,9 +40,7 @@ def _regress(network: Network, features: np.ndarray, targets: np.ndarray, sites:
     parts = []
     for block in blocks(len(sites), 4 * max(len(design), design.shape[1] ** 2)):
         observed = np.moveaxis(targets[:, :, sites[block]], 1, 0)
-        parts.append(
-            np.concatenate([fit_distribution(design, y, str(network.distribution)) for y in observed])
-        )
+        parts.append(np.concatenate([fit_distribution(design, y, str(network.distribution)) for y in observed]))
     return np.concatenate(parts, axis=2).transpose(2, 0, 1).astype(np.float32)
 
 
@@ -79,9 +77,7 @@ def _fit_on_nearest_cells(
 
     # With the batch last, both gathers copy whole rows.
     by_column = graph.add("Transpose", graph.add("Flatten", INPUT))
-    tiles = graph.add(
-        "MatMul", np.stack(tile_weights), graph.add("Gather", by_column, np.stack(tile_columns))
-    )
+    tiles = graph.add("MatMul", np.stack(tile_weights), graph.add("Gather", by_column, np.stack(tile_columns)))
     rows = (slot * outputs + np.arange(outputs)[:, None]).ravel()
     ordered = graph.add("Gather", graph.add("Flatten", tiles, axis=2), rows)
     result = graph.add("Add", graph.add("Transpose", ordered), bias.ravel())
@@ -97,9 +93,7 @@ def _fit_on_components(
     for cells, sites in regions:
         columns = _columns_of(cells, data.inputs)
         projection, offset = principal_components(data.inputs, columns)
-        coefficients = _regress(
-            network, project(data.inputs, columns, projection, offset), data.targets, sites
-        )
+        coefficients = _regress(network, project(data.inputs, columns, projection, offset), data.targets, sites)
         terms += len(sites) * coefficients.shape[2]
         weights = coefficients.T.reshape(-1, outputs * len(sites))
         components = graph.add("Gemm", graph.add("Gather", flat, columns, axis=1), projection, offset)

@@ -101,9 +101,7 @@ def check_export(path: Path, inputs: np.ndarray, expected: np.ndarray) -> float:
     """The largest difference between ONNX Runtime and `expected`. A file that fails is removed."""
     found = open_session(path, device="cpu").run(None, {INPUT: inputs})[0]
     if not (np.isfinite(expected).all() and np.isfinite(found).all()):
-        problem = (
-            "the fitted model predicts non-finite values: check the inputs, or lower training.learning_rate"
-        )
+        problem = "the fitted model predicts non-finite values: check the inputs, or lower training.learning_rate"
     elif not np.allclose(found, expected, rtol=_TOLERANCE, atol=_TOLERANCE):
         problem = f"ONNX Runtime differs from the fitted model by {np.abs(found - expected).max():.3g}"
     else:

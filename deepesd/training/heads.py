@@ -72,9 +72,7 @@ class Head(nn.Module):
         for variable in range(1, variables):
             step = graph.add("Relu", part(slice(variable, variable + 1), slice(0, 1)))
             if self.constraint == "multiplicative":
-                step = graph.add(
-                    "Mul", step, graph.add("Relu", graph.add("Sub", ordered[-1], np.array(RATIO_ZERO)))
-                )
+                step = graph.add("Mul", step, graph.add("Relu", graph.add("Sub", ordered[-1], np.array(RATIO_ZERO))))
             ordered.append(graph.add("Add", ordered[-1], step))
         means = graph.add("Concat", *ordered, axis=1)
         if parameters == 1:
@@ -114,9 +112,7 @@ def _rain_climatology(targets: np.ndarray) -> np.ndarray:
     def amounts(rain: np.ndarray) -> np.ndarray:
         return np.where(rain >= WET_DAY, rain - GAMMA_OFFSET, np.nan)
 
-    wet = _site_means(targets, lambda rain: np.where(np.isnan(rain), np.nan, rain >= WET_DAY)).clip(
-        1e-3, 1 - 1e-3
-    )
+    wet = _site_means(targets, lambda rain: np.where(np.isnan(rain), np.nan, rain >= WET_DAY)).clip(1e-3, 1 - 1e-3)
     mean = _site_means(targets, amounts).clip(1e-2)
     shape = gamma_shape(np.log(mean) - _site_means(targets, lambda rain: np.log(amounts(rain)))).clip(0.3, 3)
     return np.stack([np.log(wet / (1 - wet)), np.log(shape), np.log(mean / shape)], axis=1)

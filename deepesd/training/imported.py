@@ -31,17 +31,13 @@ class Layout:
     interleaved: bool = False  # each site's parameters lie together, rather than each parameter's sites
 
 
-def wrap_model(
-    source: Path, head: ForeignHead, layout: Layout, data: TrainingData, folder: Path
-) -> dict[str, Any]:
+def wrap_model(source: Path, head: ForeignHead, layout: Layout, data: TrainingData, folder: Path) -> dict[str, Any]:
     """Write `folder/model.onnx`, and return a report like that of a fit. `data` gives the shapes."""
     model, path, sample = _load(source), folder / "model.onnx", data.sample(3)
     entry = _check_input(source, model, sample, layout)
     sizes = _output_sizes(source, entry, _arranged(sample, layout))
     picks = _picks(source, sizes, head, layout, data)
-    parameters = sum(
-        math.prod(tensor.dims) for tensor in model.graph.initializer if tensor.data_type in _FLOATS
-    )
+    parameters = sum(math.prod(tensor.dims) for tensor in model.graph.initializer if tensor.data_type in _FLOATS)
 
     graph, value = Graph(), INPUT
     if layout.north_first:
@@ -53,8 +49,7 @@ def wrap_model(
     compose.add_prefix(model, _PREFIX, rename_functions=False, inplace=True)
     _adopt(graph, model)
     outputs = [
-        graph.add("Cast", graph.add("Flatten", output.name), to=TensorProto.FLOAT)
-        for output in model.graph.output
+        graph.add("Cast", graph.add("Flatten", output.name), to=TensorProto.FLOAT) for output in model.graph.output
     ]
     flat = graph.add("Concat", *outputs, axis=1)
     head.write(graph, [graph.add("Gather", flat, pick[:, None], axis=1) for pick in picks.swapaxes(0, 1)])
@@ -86,9 +81,7 @@ def _arranged(inputs: np.ndarray, layout: Layout) -> np.ndarray:
     return np.ascontiguousarray(np.moveaxis(inputs, 1, -1) if layout.channels_last else inputs)
 
 
-def _check_input(
-    source: Path, model: onnx.ModelProto, sample: np.ndarray, layout: Layout
-) -> onnx.ValueInfoProto:
+def _check_input(source: Path, model: onnx.ModelProto, sample: np.ndarray, layout: Layout) -> onnx.ValueInfoProto:
     weights = {tensor.name for tensor in model.graph.initializer}
     entries = [entry for entry in model.graph.input if entry.name not in weights]
     if len(entries) != 1 or entries[0].type.tensor_type.elem_type not in _FLOATS:
@@ -105,16 +98,10 @@ def _check_input(
         raise InputError(
             f"{source} takes ({', '.join(str(size or 'any') for size in declared)}), but the recipe gives "
             "{} channels on {} by {} cells: ".format(*sample.shape[1:])
-            + (
-                f"its channels come {other}"
-                if swapped
-                else "set predictors.variables and predictors.grid to its own"
-            )
+            + (f"its channels come {other}" if swapped else "set predictors.variables and predictors.grid to its own")
         )
     if declared and declared[0]:
-        raise InputError(
-            f"{source} takes batches of exactly {declared[0]}: export it with a dynamic first axis"
-        )
+        raise InputError(f"{source} takes batches of exactly {declared[0]}: export it with a dynamic first axis")
     return entries[0]
 
 
@@ -129,15 +116,11 @@ def _output_sizes(source: Path, entry: onnx.ValueInfoProto, inputs: np.ndarray) 
             raise InputError(f"{source} fails on predictors of shape {batch.shape}: {error}") from error
         if any(np.shape(output)[:1] != (len(batch),) for output in outputs):
             shapes = ", ".join(str(np.shape(output)) for output in outputs)
-            raise InputError(
-                f"{source} gives {shapes} for {len(batch)} days: the batch must be the first axis"
-            )
+            raise InputError(f"{source} gives {shapes} for {len(batch)} days: the batch must be the first axis")
     return [output[0].size for output in outputs]
 
 
-def _picks(
-    source: Path, sizes: list[int], head: ForeignHead, layout: Layout, data: TrainingData
-) -> np.ndarray:
+def _picks(source: Path, sizes: list[int], head: ForeignHead, layout: Layout, data: TrainingData) -> np.ndarray:
     """For each (variable, parameter, site) of ours, its place in the network's outputs laid end to end."""
     shape = (len(head.variables), len(head.outputs))
     fields, sites, cells = math.prod(shape), len(data.site_index), math.prod(data.target_shape)

@@ -32,9 +32,7 @@ def fit_networks(
 ) -> dict[str, Any]:
     height, width = data.inputs.shape[2:]
     if network.padding and network.padding != padding_of(network, height, width):
-        log.info(
-            "The predictor grid is only %d by %d cells, so the padding is same, not valid", height, width
-        )
+        log.info("The predictor grid is only %d by %d cells, so the padding is same, not valid", height, width)
     graph, sample = Graph(), data.sample(_CHECKED_DAYS)
     results, expected, history, warnings = [], [], [], []
     with repeatable_torch(network.training.device, network.training.threads):
@@ -45,9 +43,7 @@ def fit_networks(
             model.to(network.training.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
             checkpoint = Checkpoint(checkpoints / f"network{member}.npz")
             more_follow = member + 1 < network.networks
-            history.append(
-                Fit(model, data, network.training, (seed, member)).run(checkpoint, progress, more_follow)
-            )
+            history.append(Fit(model, data, network.training, (seed, member)).run(checkpoint, progress, more_follow))
             with torch.no_grad():
                 expected.append(array(model.cpu()(torch.from_numpy(sample))))
                 results.append(_write_network(graph, model, member))

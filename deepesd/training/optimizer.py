@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim.adamw import adamw
 
 _WARM_UP = 0.2
@@ -12,18 +12,17 @@ _WARM_UP = 0.2
 class AdamW:
     """torch's fused update. Its optimizer classes would first import the compiler, for two seconds."""
 
-    def __init__(self, model: nn.Module, weight_decay: float) -> None:
-        self.parameters: list[Tensor] = list(model.parameters())
-        self.weight_decay = weight_decay
-        self.means = [torch.zeros_like(values) for values in self.parameters]
-        self.squares = [torch.zeros_like(values) for values in self.parameters]
-        self.steps = [torch.zeros((), device=values.device) for values in self.parameters]
+    def __init__(self, parameters: list[Tensor], rate: float, weight_decay: float) -> None:
+        self.parameters, self.rate, self.weight_decay = parameters, rate, weight_decay
+        self.means = [torch.zeros_like(values) for values in parameters]
+        self.squares = [torch.zeros_like(values) for values in parameters]
+        self.steps = [torch.zeros((), device=values.device) for values in parameters]
 
     def state(self) -> list[Tensor]:
         return [*self.means, *self.squares, *self.steps]
 
-    def step(self, loss: Tensor, rate: float) -> None:
-        loss.backward()
+    def step(self, share_of_rate: float) -> None:
+        """Apply the gradients, and free them."""
         gradients = [values.grad for values in self.parameters if values.grad is not None]
         with torch.no_grad():
             adamw(
@@ -37,7 +36,7 @@ class AdamW:
                 amsgrad=False,
                 beta1=0.9,
                 beta2=0.999,
-                lr=rate,
+                lr=self.rate * share_of_rate,
                 weight_decay=self.weight_decay,
                 eps=1e-8,
                 maximize=False,

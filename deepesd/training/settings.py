@@ -31,7 +31,7 @@ _SHAPES: dict[str, dict[str, Any]] = {
 }
 _SHAPE_KEYS = ("filters", "padding", "levels", "last_filters", "last_norm", "regions")
 
-_FAST = {"max_epochs": 60, "batch_size": 32, "learning_rate": 4e-3, "weight_decay": 0.1, "patience": 30}
+_FAST = {"max_epochs": 40, "batch_size": 32, "learning_rate": 4e-3, "weight_decay": 0.1, "patience": 15}
 _PAPER = {"max_epochs": 10_000, "batch_size": 100, "learning_rate": 1e-4, "weight_decay": 0.0, "patience": 30}
 _PAPER_UNET = _PAPER | {"batch_size": 512, "learning_rate": 5e-4, "patience": 75}
 

@@ -50,5 +50,5 @@ def check_weights(network: Network, input_shape: tuple[int, ...], sites: int) ->
         times = f" in each of {network.networks} networks" if network.networks > 1 else ""
         raise InputError(
             f"{network.architecture} would have {size / 1e9:,.1f} GB of weights ({cause}{times}). "
-            f"The limit is {MOST_WEIGHT_BYTES / 1e9:.0f} GB, as training needs five times as much: {way_out}"
+            f"The limit is {MOST_WEIGHT_BYTES / 1e9:.0f} GB, as training needs six times as much: {way_out}"
         )

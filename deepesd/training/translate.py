@@ -40,9 +40,7 @@ def write_layer(graph: Graph, layer: nn.Module, value: str) -> str:
         case nn.LeakyReLU():
             return graph.add("LeakyRelu", value, alpha=layer.negative_slope)
         case nn.MaxPool2d():
-            return graph.add(
-                "MaxPool", value, kernel_shape=[layer.kernel_size] * 2, strides=[layer.stride] * 2
-            )
+            return graph.add("MaxPool", value, kernel_shape=[layer.kernel_size] * 2, strides=[layer.stride] * 2)
         case nn.ZeroPad2d():
             return _write_padding(graph, layer, value)
         case nn.Flatten():

@@ -89,6 +89,4 @@ def upsampler(maps: int, outputs: int, grid: tuple[int, int], positions: np.ndar
     for values in last.parameters():
         nn.init.zeros_(values)
     row, column = np.floor((positions - first + 0.5) * 2**doublings).astype(int).T
-    return nn.Sequential(
-        *layers, last, PickSites(row * ((stop - first)[1] << doublings) + column), nn.Flatten()
-    )
+    return nn.Sequential(*layers, last, PickSites(row * ((stop - first)[1] << doublings) + column), nn.Flatten())

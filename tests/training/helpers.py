@@ -35,9 +35,7 @@ def fit(folder, data, variables=("tas",), seed=0, progress=None, **keys):
 
 
 def predict(folder, inputs):
-    return open_session(folder / "model.onnx").run(["parameters"], {"predictors": np.asarray(inputs, "f4")})[
-        0
-    ]
+    return open_session(folder / "model.onnx").run(["parameters"], {"predictors": np.asarray(inputs, "f4")})[0]
 
 
 def rmse(folder, data):

@@ -61,9 +61,7 @@ fit(pathlib.Path(sys.argv[1]), problem(), progress=die, **STATEFUL)
     assert (report["history"], model_bytes(tmp_path)) == unbroken
 
 
-@pytest.mark.parametrize(
-    "damage", [lambda b: b[:500], lambda b: b"", lambda b: b[:200] + b"\xff" * 99 + b[299:]]
-)
+@pytest.mark.parametrize("damage", [lambda b: b[:500], lambda b: b"", lambda b: b[:200] + b"\xff" * 99 + b[299:]])
 def test_a_damaged_checkpoint_is_ignored(tmp_path, unbroken, caplog, damage):
     fit(tmp_path, problem(), **STATEFUL)
     saved = tmp_path / "checkpoints" / "network0.npz"
@@ -105,9 +103,7 @@ def test_memory_maps_are_streamed(tmp_path, monkeypatch, keys):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < data.inputs.nbytes / 5
-    np.testing.assert_array_equal(
-        *(predict(tmp_path / name, data.inputs[:9]) for name in ("loaded", "mapped"))
-    )
+    np.testing.assert_array_equal(*(predict(tmp_path / name, data.inputs[:9]) for name in ("loaded", "mapped")))
 
 
 @pytest.mark.parametrize(

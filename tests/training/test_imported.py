@@ -77,9 +77,7 @@ def test_our_own_export_passes_through_unchanged(tmp_path):
     fit(tmp_path / "ours", problem(), architecture="unet++", training={"max_epochs": 1})
     head = ForeignHead(("tas",), ("mean", "log-variance"))
     wrap_model(tmp_path / "ours" / "model.onnx", head, Layout(), DATA, tmp_path)
-    np.testing.assert_allclose(
-        predict(tmp_path, DATA.inputs), predict(tmp_path / "ours", DATA.inputs), atol=1e-5
-    )
+    np.testing.assert_allclose(predict(tmp_path, DATA.inputs), predict(tmp_path / "ours", DATA.inputs), atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -124,9 +124,7 @@ def test_a_network_that_ignores_its_inputs_is_reported_and_exported(tmp_path):
     data = problem(("pr",))
     report = fit(tmp_path, replace(data, inputs=data.inputs * 0), ("pr",), training={"max_epochs": 1})
     assert "ReLU" in report["warnings"][0]
-    assert special.expit(predict(tmp_path, data.inputs[:1] * 0)[0, 0, 0]).mean() == pytest.approx(
-        0.5, abs=0.05
-    )
+    assert special.expit(predict(tmp_path, data.inputs[:1] * 0)[0, 0, 0]).mean() == pytest.approx(0.5, abs=0.05)
 
 
 @pytest.mark.parametrize("external", [False, True])

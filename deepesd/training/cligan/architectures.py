@@ -46,9 +46,7 @@ class Generator(nn.Module):
         self.register_buffer("input_mean", torch.tensor(input_mean, dtype=torch.float32))
         self.register_buffer("climatology", torch.tensor(climatology, dtype=torch.float32))
         if principal:
-            self.layers = _component_network(
-                (inputs - input_mean) / self.input_spread, anomalies / self.spread
-            )
+            self.layers = _component_network((inputs - input_mean) / self.input_spread, anomalies / self.spread)
             return
         encoder, features = _encoder(inputs.shape[1:], norm=False)
         last = nn.Linear(_CODE, observed.shape[1])

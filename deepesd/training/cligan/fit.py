@@ -39,9 +39,7 @@ class Losses:
         return cells.index_copy(1, self.index, values).reshape(-1, 1, *self.shape)
 
     def _distance(self, generated: Tensor) -> Tensor:
-        fields = (
-            (values - self.climatology) * self.known / self.spread for values in (self.observed, generated)
-        )
+        fields = ((values - self.climatology) * self.known / self.spread for values in (self.observed, generated))
         return self.critic(*map(self._on_grid, fields))
 
     def adversarial(self, generated: Tensor) -> Tensor:
@@ -56,9 +54,7 @@ class Losses:
 
     def content(self, generated: Tensor) -> Tensor:
         """1 - Nash-Sutcliffe efficiency, against each site's mean."""
-        errors, anomalies = (
-            ((self.observed - x) * self.known).square().sum() for x in (generated, self.climatology)
-        )
+        errors, anomalies = (((self.observed - x) * self.known).square().sum() for x in (generated, self.climatology))
         return errors / anomalies.clamp(min=1e-6)
 
     def structural(self, generated: Tensor) -> Tensor:
@@ -112,16 +108,12 @@ def _check(data: TrainingData) -> None:
     if (years := int(np.isfinite(data.targets).any(axis=(1, 2)).sum())) < FEWEST_YEARS:
         raise InputError(f"{years} training years have observed maxima; at least {FEWEST_YEARS} are needed")
     if not np.isfinite(data.inputs).all():
-        raise InputError(
-            "the climate models' maxima have gaps on the target grid: crop `target` to their domain"
-        )
+        raise InputError("the climate models' maxima have gaps on the target grid: crop `target` to their domain")
 
 
 def _write(generator: Generator) -> Graph:
     graph = Graph()
-    value = graph.add(
-        "Div", graph.add("Sub", INPUT, array(generator.input_mean)), np.array(generator.input_spread)
-    )
+    value = graph.add("Div", graph.add("Sub", INPUT, array(generator.input_mean)), np.array(generator.input_spread))
     value = graph.add("Mul", write_layer(graph, generator.layers, value), np.array(generator.spread))
     graph.reshape(graph.add("Relu", graph.add("Add", value, array(generator.climatology))), 0, 1, 1, -1)
     return graph

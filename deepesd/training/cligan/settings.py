@@ -21,7 +21,5 @@ class MaximaModel(Section):
     @model_validator(mode="after")
     def _losses_are_read(self) -> Self:
         if self.method != "cligan" and self.losses != ALL_TERMS:
-            raise ValueError(
-                f"`losses` switches the terms of cligan; the baseline {self.method} has its own loss"
-            )
+            raise ValueError(f"`losses` switches the terms of cligan; the baseline {self.method} has its own loss")
         return self

@@ -24,9 +24,7 @@ def ms_ssim(first: Tensor, second: Tensor, known: Tensor) -> Tensor:
             break
         # Two negative terms would multiply into a good score, so only the coarsest may be negative.
         similarity = similarity * _masked_mean(structure, weight).clamp(min=1e-3)
-        halved = functional.avg_pool2d(
-            torch.cat([first * weight, second * weight, weight], 1), 2, ceil_mode=True
-        )
+        halved = functional.avg_pool2d(torch.cat([first * weight, second * weight, weight], 1), 2, ceil_mode=True)
         weight = halved[:, 2:]
         first, second = (halved[:, :2] / weight.clamp(min=1e-6)).split(1, dim=1)
     return similarity * _masked_mean(luminance * structure, weight)
@@ -38,9 +36,7 @@ def _compare(first: Tensor, second: Tensor, weight: Tensor) -> tuple[Tensor, Ten
     mean_first, mean_second, squares, products = (sums[:, 1:] / sums[:, :1].clamp(min=1e-6)).split(1, dim=1)
     mean_squares, mean_product = mean_first**2 + mean_second**2, mean_first * mean_second
     luminance = (2 * mean_product + _LUMINANCE_FLOOR) / (mean_squares + _LUMINANCE_FLOOR)
-    return luminance, (2 * (products - mean_product) + _CONTRAST_FLOOR) / (
-        squares - mean_squares + _CONTRAST_FLOOR
-    )
+    return luminance, (2 * (products - mean_product) + _CONTRAST_FLOOR) / (squares - mean_squares + _CONTRAST_FLOOR)
 
 
 def _masked_mean(values: Tensor, weight: Tensor) -> Tensor:
