@@ -40,9 +40,7 @@ def combine(runs: Sequence[Run], observed: xr.Dataset | None, regions: Regions) 
     variable, members = runs[0].variable, sorted({run.member for run in runs})
     names = summary_indices(variable)
     scenarios = [run for run in runs if run.experiment != HISTORICAL]
-    futures = sorted(
-        {(run.experiment, str(each)) for run in scenarios for each in run.summary["period"].values}
-    )
+    futures = sorted({(run.experiment, str(each)) for run in scenarios for each in run.summary["period"].values})
     historical = np.full((len(members), len(names), regions.layout.size), np.nan, np.float32)
     future = np.full((len(members), len(futures), *historical.shape[1:]), np.nan, np.float32)
     for run in runs:
@@ -50,9 +48,7 @@ def combine(runs: Sequence[Run], observed: xr.Dataset | None, regions: Regions) 
         if run.experiment == HISTORICAL:
             historical[number] = maps[0]
         else:
-            future[
-                number, [futures.index((run.experiment, each)) for each in run.summary["period"].values]
-            ] = maps
+            future[number, [futures.index((run.experiment, each)) for each in run.summary["period"].values]] = maps
     truth = np.full_like(historical[0], np.nan) if observed is None else observed["maps"].values[0]
     bias, area_bias = _differences(historical, truth, variable, regions)
     change, area_change = _differences(future, historical[:, None], variable, regions)

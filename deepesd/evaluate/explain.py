@@ -61,9 +61,7 @@ def relevance(
         for days in batches:
             changed = np.repeat(inputs[days], occlusion.samples, axis=0)
             changed[:, channel, patch // shape[1], patch % shape[1]] = draws[days].reshape(len(changed), -1)
-            unknown = (
-                predict(changed).reshape(-1, occlusion.samples, usual.shape[1]).mean(axis=1, dtype=float)
-            )
+            unknown = predict(changed).reshape(-1, occlusion.samples, usual.shape[1]).mean(axis=1, dtype=float)
             result[:, *cell] += np.abs(unknown - usual[days]).sum(axis=0) / len(inputs)
     if not np.isfinite(result).all():
         raise WorkError("the network gave a value that is not finite while it was explained; train it again")

@@ -33,9 +33,7 @@ class Member:
 
     @property
     def label(self) -> str:
-        return f"{self.ensemble}: {self.simulation}" + (
-            f" #{self.realization}" if self.realization > 1 else ""
-        )
+        return f"{self.ensemble}: {self.simulation}" + (f" #{self.realization}" if self.realization > 1 else "")
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,7 @@ def compare_distributions(reanalysis: xr.Dataset, raw: xr.Dataset, harmonized: x
     """
     channels = [str(name) for name in reanalysis.data_vars]
     timelines = [Timeline.of(each[channels[0]]) for each in (reanalysis, raw, harmonized)]
-    rows = {
-        name: [np.isin(month_of(each.days), months) for each in timelines] for name, months in SEASONS.items()
-    }
+    rows = {name: [np.isin(month_of(each.days), months) for each in timelines] for name, months in SEASONS.items()}
     rows = {name: chosen for name, chosen in rows.items() if all(each.any() for each in chosen)}
 
     def of_block(*blocks: np.ndarray) -> dict[str, np.ndarray]:
@@ -64,9 +62,7 @@ def _samples(block: np.ndarray, timeline: Timeline, seasons: list[np.ndarray]) -
     result = []
     for days in seasons:
         in_season = Timeline(timeline.days[days], timeline.calendar)
-        persistence = np.nan_to_num(statistics.lag_one_autocorrelation(anomalies[:, days], in_season)).clip(
-            0, 1
-        )
+        persistence = np.nan_to_num(statistics.lag_one_autocorrelation(anomalies[:, days], in_season)).clip(0, 1)
         count = np.isfinite(block[:, days]).sum(axis=1)
         result.append((np.sort(block[:, days]), np.maximum(count * (1 - persistence) / (1 + persistence), 1)))
     return result

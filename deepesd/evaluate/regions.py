@@ -47,9 +47,7 @@ class Regions:
             eastward = (lon - west) % 360
             inside = used & (eastward <= east - west) & (lat >= south) & (lat <= north)
             if boxes and not inside.any():
-                raise InputError(
-                    f"the region {name!r} holds no site; the sites lie at {extent(lat[used], lon[used])}"
-                )
+                raise InputError(f"the region {name!r} holds no site; the sites lie at {extent(lat[used], lon[used])}")
             spanned = np.ptp(eastward[inside]) * np.ptp(lat[inside]) if inside.any() else 0
             if boxes or (spanned >= _LEAST_SPAN * (east - west) * (north - south) and (inside != used).any()):
                 chosen[name] = inside

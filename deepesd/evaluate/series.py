@@ -84,9 +84,7 @@ def time_pieces(field: xr.DataArray) -> Iterator[tuple[slice, np.ndarray]]:
     """The field as (day, site) arrays, cut between its chunks."""
     layout = layout_of(field)
     if extra := set(field.dims) - {"time", *layout.dims}:
-        raise InputError(
-            f"{field.name or 'the field'} also varies along {extra.pop()}; select one value of it"
-        )
+        raise InputError(f"{field.name or 'the field'} also varies along {extra.pop()}; select one value of it")
     field = field.transpose("time", *layout.dims)
     chunks = field.chunksizes.get("time") or (1,) * field.sizes["time"]
     ends, start = np.cumsum(chunks), 0
@@ -124,18 +122,14 @@ class _Spool:
             first, last = np.searchsorted(stored, [sites[0], sites[-1] + 1])
             length = days.stop - days.start
             self._file.seek(offset + 4 * length * int(first))
-            rows = np.frombuffer(self._file.read(4 * length * int(last - first)), np.float32).reshape(
-                -1, length
-            )
+            rows = np.frombuffer(self._file.read(4 * length * int(last - first)), np.float32).reshape(-1, length)
             _, here, there = np.intersect1d(sites, stored[first:last], return_indices=True)
             block[here, days] = rows[there]
         block[np.isinf(block)] = np.nan
         return block
 
 
-def by_site(
-    function: Callable[..., dict[str, np.ndarray]], fields: Sequence[xr.DataArray]
-) -> dict[str, np.ndarray]:
+def by_site(function: Callable[..., dict[str, np.ndarray]], fields: Sequence[xr.DataArray]) -> dict[str, np.ndarray]:
     """Apply a function of one (site, day) block per field to every site that has values in all of them.
 
     Its results have the site as their last axis, and are NaN at the other sites.
@@ -171,8 +165,6 @@ def on_shared_days(fields: Sequence[xr.DataArray]) -> list[xr.DataArray]:
             "compare their indices instead (`deepesd indices`)"
         )
     return [
-        field
-        if shared.size == timeline.days.size
-        else field.isel(time=np.searchsorted(timeline.days, shared))
+        field if shared.size == timeline.days.size else field.isel(time=np.searchsorted(timeline.days, shared))
         for field, timeline in zip(fields, timelines, strict=True)
     ]

@@ -13,9 +13,7 @@ _SAME_PLACE = 1e-3  # degrees; coordinates kept as float32 differ by less
 
 def layout_of(field: xr.DataArray) -> xr.DataArray:
     """An empty map with the field's horizontal coordinates. Sites count through it in C order."""
-    dims = next(
-        (dims for dims in (("station",), ("lat", "lon"), ("y", "x")) if set(dims) <= set(field.dims)), None
-    )
+    dims = next((dims for dims in (("station",), ("lat", "lon"), ("y", "x")) if set(dims) <= set(field.dims)), None)
     if dims is None:
         raise InputError(
             f"{field.name or 'the field'} has the dimensions {field.dims}, without (lat, lon), (y, x) or "
@@ -82,9 +80,7 @@ def on_same_sites(fields: Mapping[str, xr.DataArray]) -> list[xr.DataArray]:
             result.append(field.isel(station=_station_order(wanted, layout, first_name, name)))
             continue
         if layout.shape != wanted.shape or _largest_shift(wanted, layout) > _SAME_PLACE:
-            shift = (
-                f", up to {_largest_shift(wanted, layout):.3g}° apart" if layout.shape == wanted.shape else ""
-            )
+            shift = f", up to {_largest_shift(wanted, layout):.3g}° apart" if layout.shape == wanted.shape else ""
             raise InputError(
                 f"the {first_name} values are on {_describe(wanted)} and the {name} values on "
                 f"{_describe(layout)}{shift}; bring one to the other's sites with `deepesd extract --like`"

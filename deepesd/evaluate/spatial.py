@@ -70,9 +70,7 @@ def spatial_structure(field: xr.DataArray, variable: str, sites: np.ndarray) -> 
 def _pair_sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     valid = np.isfinite(first + second)
     first, second = np.where(valid, first, 0), np.where(valid, second, 0)
-    return np.array(
-        [each.sum(axis=0) for each in (valid, first, second, first**2, second**2, first * second)]
-    )
+    return np.array([each.sum(axis=0) for each in (valid, first, second, first**2, second**2, first * second)])
 
 
 def _pooled_correlation(sums: np.ndarray) -> np.ndarray:

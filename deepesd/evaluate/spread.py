@@ -30,13 +30,9 @@ def spread_by_source(members: Sequence[Member], values: np.ndarray) -> dict[str,
             if member.kind == "downscaled":
                 others = tuple(getattr(member, name) for name in SOURCES.values() if name != attribute)
                 groups[others].setdefault(getattr(member, attribute), number)
-        varied = [
-            np.moveaxis(values[list(group.values())], 0, -1) for group in groups.values() if len(group) > 1
-        ]
+        varied = [np.moveaxis(values[list(group.values())], 0, -1) for group in groups.values() if len(group) > 1]
         if varied:
-            squares = np.sum(
-                [np.nansum(statistics.departures(group) ** 2, axis=-1) for group in varied], axis=0
-            )
+            squares = np.sum([np.nansum(statistics.departures(group) ** 2, axis=-1) for group in varied], axis=0)
             freedom = np.sum([np.maximum(np.isfinite(group).sum(axis=-1) - 1, 0) for group in varied], axis=0)
             result[source] = np.sqrt(ratio(squares, freedom))
     return result

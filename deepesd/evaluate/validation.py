@@ -54,9 +54,7 @@ def assess(
         modes = []
         for mode in (DETERMINISTIC, SAMPLED):
             if (field := aligned.get(f"{each.model} {mode}")) is not None:
-                found = scores(
-                    observed, field, variable, each.wet_probability if mode == DETERMINISTIC else None
-                )
+                found = scores(observed, field, variable, each.wet_probability if mode == DETERMINISTIC else None)
                 found["exceedance"] = _exceedance(field, training, variable)
                 modes.append(found.assign(spatial_structure(field, variable, sites)).expand_dims(mode=[mode]))
         models.append(_stack(modes, "mode").expand_dims(model=[each.model]))

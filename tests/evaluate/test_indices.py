@@ -82,9 +82,7 @@ def test_blocks_and_the_spool_file_change_nothing_and_read_each_chunk_once(monke
     chunks = dask.array.from_array(eager.values, (300, -1, -1))
     for name, limit in {"READ_VALUES": 1000, "BLOCK_VALUES": 4000, "SPOOL_BYTES": 100}.items():
         monkeypatch.setattr(series, name, limit)
-    xr.testing.assert_allclose(
-        indices(eager.copy(data=chunks.map_blocks(counted, meta=chunks._meta)), "pr"), expected
-    )
+    xr.testing.assert_allclose(indices(eager.copy(data=chunks.map_blocks(counted, meta=chunks._meta)), "pr"), expected)
     assert reads == [0, 1, 2, 3]
 
 

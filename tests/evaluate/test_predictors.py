@@ -17,9 +17,7 @@ def predictors(values, **options):
 
 @given(samples, samples)
 def test_the_distance_equals_scipy_even_with_ties(first, second):
-    found = compare_distributions(
-        predictors(first), predictors(second, calendar="360_day"), predictors(first)
-    )
+    found = compare_distributions(predictors(first), predictors(second, calendar="360_day"), predictors(first))
     assert list(found.season) == ["DJF"]
     expected = [stats.ks_2samp(first, second, method="asymp").statistic, 0]
     np.testing.assert_allclose(found.ks_statistic.values.ravel(), expected, atol=1e-6)

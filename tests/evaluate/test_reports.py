@@ -94,8 +94,7 @@ def test_the_ensemble_report_flags_the_member_that_leaves_its_driver(tmp_path):
         for experiment, level in (("historical", 10), (scenario, 10 + warming))
     ]
     reanalysis, raw, future = (
-        weather(*case).to_dataset(name="ta850")
-        for case in (("historical", 0), ("historical", 2), ("rcp85", 5))
+        weather(*case).to_dataset(name="ta850") for case in (("historical", 0), ("historical", 2), ("rcp85", 5))
     )
     outside = share_outside(training_range(reanalysis), future, {"2070/2071": Period.parse("2070/2071")})
     checks = [PredictorCheck("B", compare_distributions(reanalysis, raw, raw), {"rcp85": outside})]
@@ -109,9 +108,7 @@ def test_the_ensemble_report_flags_the_member_that_leaves_its_driver(tmp_path):
     assert changes.query("departs")["simulation"].tolist() == ["B", "B"]
     assert changes.query("scenario == 'ssp245'")["area_change"].item() == pytest.approx(2, abs=0.02)
     maps = xr.load_dataset(tmp_path / "ensemble.nc", group="tas")["mean_ensemble_change"]
-    np.testing.assert_allclose(
-        maps.sel(ensemble="Downscaled (cnn)", future="rcp85 2071/2071"), 2.1, atol=0.05
-    )
+    np.testing.assert_allclose(maps.sel(ensemble="Downscaled (cnn)", future="rcp85 2071/2071"), 2.1, atol=0.05)
     assert (maps.dims[-2:], maps.lat.shape, maps.units) == (("y", "x"), (4, 5), "degC")
 
 

@@ -17,9 +17,7 @@ def test_adjacent_correlation_and_area_mean_equal_a_count_by_hand():
     found = spatial_structure(field(values, "pr").chunk(time=70), "pr", np.isfinite(values).any(axis=0))
 
     pairs = [
-        np.ma.corrcoef(
-            *np.ma.masked_invalid([values[:, row, column], values[:, row + down, column + right]])
-        )[0, 1]
+        np.ma.corrcoef(*np.ma.masked_invalid([values[:, row, column], values[:, row + down, column + right]]))[0, 1]
         for down, right in ((1, 0), (0, 1))
         for row, column in np.ndindex(4 - down, 5 - right)
         if row or column

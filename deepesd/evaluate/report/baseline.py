@@ -41,16 +41,12 @@ def bias_section(combined: xr.Dataset, basemap: Basemap, regions: Regions) -> Se
         ensemble=combined["ensemble_bias"].notnull().any(["index", "site"]).values,
     )
     if not combined.sizes["member"]:
-        section.warnings.append(
-            f"{variable}: no historical run shares days with observations, so its bias is unknown."
-        )
+        section.warnings.append(f"{variable}: no historical run shares days with observations, so its bias is unknown.")
         return section
     absolute = combined["area_absolute_bias"].sel(index="mean").isel(region=0)
     large = (absolute["kind"] == "downscaled").values & (absolute.values > _LARGE_BIAS[units])
     if large.any():
-        members = some_of(
-            f"{each['member'].item()} ({number(each.item(), units)})" for each in absolute[large]
-        )
+        members = some_of(f"{each['member'].item()} ({number(each.item(), units)})" for each in absolute[large])
         section.warnings.append(f"{variable}: a large mean absolute bias remains in {members}.")
     typical = [
         f"{name} {number(float(statistics.mean(by_simulation(absolute, name).values)), units)}"

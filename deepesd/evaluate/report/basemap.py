@@ -28,9 +28,7 @@ class Basemap:
     parallels: dict[float, str]
 
     @classmethod
-    def of(
-        cls, layout: xr.DataArray, sites: np.ndarray | None = None, coast: xr.DataArray | None = None
-    ) -> "Basemap":
+    def of(cls, layout: xr.DataArray, sites: np.ndarray | None = None, coast: xr.DataArray | None = None) -> "Basemap":
         """Frame the `sites` that have values. `coast`, a mask on any grid, is outlined in their place."""
         lon, lat = _positions(layout)
         sites = np.ones(layout.size, bool) if sites is None else np.ravel(sites)
@@ -48,9 +46,7 @@ class Basemap:
             outline = _outline(_corners(coast, project), coast.values.ravel())
         if layout["lat"].isnull().all():
             return cls(project, centres, corners, lower, upper, outline, np.empty((0, 2)), {}, {})
-        return cls(
-            project, centres, corners, lower, upper, outline, *_graticule(lon, lat, project, lower, upper)
-        )
+        return cls(project, centres, corners, lower, upper, outline, *_graticule(lon, lat, project, lower, upper))
 
     @property
     def aspect(self) -> float:
@@ -94,9 +90,7 @@ def _outline(corners: np.ndarray | None, sites: np.ndarray) -> np.ndarray:
     inside, lines = sites.reshape(corners.shape[0] - 1, corners.shape[1] - 1), []
     for cells, points in ((inside, corners), (inside.T, corners.swapaxes(0, 1))):
         row, column = np.nonzero(np.diff(np.pad(cells, ((1, 1), (0, 0))), axis=0))
-        lines.append(
-            np.stack([points[row, column], points[row, column + 1], np.full((len(row), 2), np.nan)], 1)
-        )
+        lines.append(np.stack([points[row, column], points[row, column + 1], np.full((len(row), 2), np.nan)], 1))
     return np.concatenate(lines).reshape(-1, 2)
 
 

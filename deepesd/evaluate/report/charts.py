@@ -36,17 +36,13 @@ def chart_grid(
     if legend:
         handles = [Line2D([], [], color=colour, linewidth=4) for colour in legend.values()]
         corner = (0.03 / width, 1 - (TITLE_HEIGHT - 0.12) / height)
-        figure.legend(
-            handles, list(legend), loc="upper left", bbox_to_anchor=corner, ncols=per_line, handlelength=1.2
-        )
+        figure.legend(handles, list(legend), loc="upper left", bbox_to_anchor=corner, ncols=per_line, handlelength=1.2)
     wrapped = [textwrap.wrap(each, int(13.5 * (cell - 0.3))) for each in titles]
     above, all_axes = 0.16 + 0.16 * max(map(len, wrapped)), []
     for number, lines in enumerate(wrapped):
         row, column = divmod(number, columns)
         x, y = column * cell + 0.62, height - top - (row + 1) * size[1] + below
-        axes = figure.add_axes(
-            (x / width, y / height, (cell - 0.72) / width, (size[1] - below - above) / height)
-        )
+        axes = figure.add_axes((x / width, y / height, (cell - 0.72) / width, (size[1] - below - above) / height))
         axes.set_title("\n".join(lines))
         axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axes.grid(axis="y")
@@ -69,14 +65,10 @@ def box_plots(title: str, panels: Sequence[Boxes], colours: Mapping[str, str]) -
     figure, all_axes = chart_grid(title, [panel.title for panel in panels], columns, size, colours, 0.12)
     for axes, panel in zip(all_axes, panels, strict=True):
         for x, (name, values) in enumerate(panel.samples.items()):
-            low, first, median, third, high = statistics.quantiles(
-                values.ravel(), 0.05, 0.25, 0.5, 0.75, 0.95
-            )
+            low, first, median, third, high = statistics.quantiles(values.ravel(), 0.05, 0.25, 0.5, 0.75, 0.95)
             if np.isfinite(median):
                 axes.plot([x, x], [low, high], color=colours[name], linewidth=1.3)
-                axes.add_artist(
-                    Rectangle((x - 0.3, first), 0.6, third - first, color=colours[name], zorder=3)
-                )
+                axes.add_artist(Rectangle((x - 0.3, first), 0.6, third - first, color=colours[name], zorder=3))
                 axes.plot([x - 0.3, x + 0.3], [median, median], color=INK, zorder=4, solid_capstyle="butt")
         if panel.ideal is not None:
             axes.axhline(panel.ideal, color=INK, linewidth=0.7, linestyle=(0, (4, 3)))
@@ -104,9 +96,7 @@ def bar_charts(
             drawn = axes.bar(x, values, width, color=colours[name])
             if len(categories) * len(bars) <= 10:  # a bar of no height must not look like a missing one
                 axes.bar_label(drawn, fmt=lambda value: f"{float(f'{value:.2g}'):g}", size=7, padding=1)
-        axes.set_xticks(
-            range(len(categories)), categories, rotation=40 * crowded, ha="right" if crowded else "center"
-        )
+        axes.set_xticks(range(len(categories)), categories, rotation=40 * crowded, ha="right" if crowded else "center")
         axes.set(xlim=(-0.6, len(categories) - 0.4), ylim=(0, 1.12 * highest or 1), ylabel=label)
     return figure
 

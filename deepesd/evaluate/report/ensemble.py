@@ -59,9 +59,7 @@ def write_ensemble_report(
                 table.insert(0, "variable", variable)
                 parts.setdefault(suffix, []).append(table)
         parts["-ks"], parts["-outside"] = list(map(rejection_table, checks)), list(map(outside_table, checks))
-        tables = {
-            suffix: pd.concat(each or [pd.DataFrame()], ignore_index=True) for suffix, each in parts.items()
-        }
+        tables = {suffix: pd.concat(each or [pd.DataFrame()], ignore_index=True) for suffix, each in parts.items()}
         if checks:
             sites = on_layout(own.layout, own.sites)
             sections.append(prognosis_section(list(checks), tables["-ks"], tables["-outside"], sites))
@@ -70,9 +68,7 @@ def write_ensemble_report(
             list(tested.values()), pd.Index(list(tested), name="driver", dtype=object), join="outer"
         )
     if len(tables["-outside"]):
-        outside = tables["-outside"].astype(
-            dict.fromkeys(("driver", "scenario", "period", "channel"), object)
-        )
+        outside = tables["-outside"].astype(dict.fromkeys(("driver", "scenario", "period", "channel"), object))
         groups["training_range"] = outside.set_index(["driver", "scenario", "period", "channel"]).to_xarray()
     for suffix in [suffix for suffix, table in tables.items() if table.empty]:
         del tables[suffix]
@@ -114,9 +110,7 @@ def _gaps(runs: Sequence[Run], observed: Mapping[str, xr.Dataset]) -> Iterator[s
     ]:
         yield f"Some periods are only partly covered: {some_of(partial)}."
     baselines = {
-        (run.member, run.variable): run.summary["days"].values[0]
-        for run in runs
-        if run.experiment == HISTORICAL
+        (run.member, run.variable): run.summary["days"].values[0] for run in runs if run.experiment == HISTORICAL
     }
     alone, uneven = [], []
     for run in runs:
@@ -125,10 +119,7 @@ def _gaps(runs: Sequence[Run], observed: Mapping[str, xr.Dataset]) -> Iterator[s
             alone.append(run.member.label)
             continue
         for period, days in zip(run.summary["period"].values, run.summary["days"].values, strict=True):
-            if (
-                days.any()
-                and np.abs(days / days.sum() - baseline / baseline.sum()).sum() / 2 > _OTHER_SEASONS
-            ):
+            if days.any() and np.abs(days / days.sum() - baseline / baseline.sum()).sum() / 2 > _OTHER_SEASONS:
                 uneven.append(f"{run.experiment} {period}")
     if alone:
         yield f"Without a historical run there is no change to show for {some_of(alone)}."

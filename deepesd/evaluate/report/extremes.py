@@ -22,11 +22,7 @@ _LEAST_EXCEEDANCES = 5  # observed per site; fewer are chance
 def extremes_section(assessment: xr.Dataset) -> Section:
     variable = assessment.attrs["variable"]
     title, section = variable_name(variable), Section(f"{variable_name(variable)}: extremes and coherence")
-    names = (
-        ["p98_bias", "p98_wet_bias", "std_ratio"]
-        if variable == "pr"
-        else ["p02_bias", "p98_bias", "std_ratio"]
-    )
+    names = ["p98_bias", "p98_wet_bias", "std_ratio"] if variable == "pr" else ["p02_bias", "p98_bias", "std_ratio"]
     cases, published = {}, {}
     for model in assessment["model"].values:
         for mode in assessment["mode"].values:
@@ -95,14 +91,10 @@ def _table(assessment: xr.Dataset, cases: dict[str, xr.Dataset], biases: list[st
         "Correlation of adjacent sites",
         with_shown_units("98th percentile of the area mean", units),
     ]
-    return Table(
-        "Biases and correlations are medians over the sites; the share of days is their mean.", header, rows
-    )
+    return Table("Biases and correlations are medians over the sites; the share of days is their mean.", header, rows)
 
 
-def _correlation_figure(
-    assessment: xr.Dataset, cases: dict[str, xr.Dataset], colours: dict[str, str]
-) -> Image:
+def _correlation_figure(assessment: xr.Dataset, cases: dict[str, xr.Dataset], colours: dict[str, str]) -> Image:
     variable = assessment.attrs["variable"]
     figure, (axes,) = chart_grid(
         f"{variable_name(variable)}: correlation between sites", [""], 1, (7.5, 3.4), colours, 0.5

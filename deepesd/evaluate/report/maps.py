@@ -121,9 +121,7 @@ def _draw(axes: Axes, basemap: Basemap, panel: Panel, width: float) -> None:
     axes.set(xlim=(basemap.lower[0], basemap.upper[0]), ylim=(basemap.lower[1], basemap.upper[1]))
     axes.set_axis_off()
     axes.add_artist(
-        Rectangle(
-            (0, 0), 1, 1, transform=axes.transAxes, fc="#dde2e7", ec=GREY, lw=0.6, zorder=0, clip_on=False
-        )
+        Rectangle((0, 0), 1, 1, transform=axes.transAxes, fc="#dde2e7", ec=GREY, lw=0.6, zorder=0, clip_on=False)
     )
     axes.plot(*basemap.graticule.T, color="white", linewidth=0.6, zorder=0.5)
     values, scale = np.ravel(panel.values), panel.scale

@@ -34,8 +34,7 @@ def rejection_table(check: PredictorCheck) -> pd.DataFrame:
     if check.tests is None:
         return pd.DataFrame()
     p_value, distance = (
-        check.tests[name].values.reshape(*check.tests[name].shape[:3], -1)
-        for name in ("ks_p_value", "ks_statistic")
+        check.tests[name].values.reshape(*check.tests[name].shape[:3], -1) for name in ("ks_p_value", "ks_statistic")
     )
     index = pd.MultiIndex.from_product(
         [[check.driver], *(check.tests[name].values for name in ("stage", "channel", "season"))],
@@ -77,9 +76,7 @@ def prognosis_section(
             _worst_maps(checks, rejections, sites),
             _by_driver(rejections),
         ]
-        after = rejections[rejections["stage"] == "harmonized"].sort_values(
-            "rejected_percent", ascending=False
-        )
+        after = rejections[rejections["stage"] == "harmonized"].sort_values("rejected_percent", ascending=False)
         means = rejections.groupby("stage")["rejected_percent"].mean()
         section.results.append(
             f"Predictors: {means['raw']:.0f}% of the tests tell a raw GCM from the reanalysis, "
@@ -96,8 +93,7 @@ def prognosis_section(
         section.blocks.append(_outside_bars(outside))
         worst = outside.sort_values("outside_percent", ascending=False).drop_duplicates(["driver", "channel"])
         cases = [
-            f"{row.outside_percent:.1f}% of {row.channel} in {row.driver}, {row.scenario} "
-            f"{years_of(row.period)}"
+            f"{row.outside_percent:.1f}% of {row.channel} in {row.driver}, {row.scenario} {years_of(row.period)}"
             for row in worst.itertuples()
         ]
         if many := int((worst["outside_percent"] > _MANY_OUTSIDE).sum()):
@@ -129,9 +125,7 @@ def _rejection_bars(rejections: pd.DataFrame) -> Image:
 def _worst_maps(checks: list[PredictorCheck], rejections: pd.DataFrame, sites: xr.DataArray) -> Image:
     means = rejections.pivot_table("median_distance", ["driver", "channel"], "stage")
     driver, channel = means["harmonized"].idxmax()
-    tests = next(check.tests for check in checks if check.driver == driver and check.tests).sel(
-        channel=channel
-    )
+    tests = next(check.tests for check in checks if check.driver == driver and check.tests).sel(channel=channel)
     scale = Scale.fitting([tests["ks_statistic"].values], "Kolmogorov-Smirnov distance", "YlOrRd")
     rows = [
         [
@@ -149,10 +143,7 @@ def _worst_maps(checks: list[PredictorCheck], rejections: pd.DataFrame, sites: x
     labels = list(tests["stage"].values)
     if tests.sizes["season"] == 1:
         rows = [
-            [
-                replace(row[0], title=f"{rows[0][0].title}, {label}")
-                for row, label in zip(rows, labels, strict=True)
-            ]
+            [replace(row[0], title=f"{rows[0][0].title}, {label}") for row, label in zip(rows, labels, strict=True)]
         ]
         labels = []
     basemap = Basemap.of(layout_of(tests["ks_statistic"]), coast=sites)
@@ -167,9 +158,7 @@ def _by_driver(rejections: pd.DataFrame) -> Table:
     for driver, own in rejections.groupby("driver", sort=False):
         means = own.pivot_table("rejected_percent", "season", "stage").reindex(seasons)
         rows.append([driver, *(f"{row.raw:.0f} → {row.harmonized:.0f}" for row in means.itertuples())])
-    return Table(
-        "Tests that reject, in % of all cells and predictors: raw → harmonized.", ["GCM", *seasons], rows
-    )
+    return Table("Tests that reject, in % of all cells and predictors: raw → harmonized.", ["GCM", *seasons], rows)
 
 
 def _outside_bars(outside: pd.DataFrame) -> Image:

@@ -42,9 +42,7 @@ def departs(combined: xr.Dataset) -> xr.DataArray:
     """Where (member, future, region) a downscaled member's change of the mean is far from its driver's."""
     own, driver = (combined[name].sel(index="mean", drop=True) for name in ("area_change", "driver_change"))
     least = _DEPARTURE[difference_units("mean", combined.attrs["variable"])]
-    return (abs(own - driver) > (_DEPARTURE_SHARE * abs(driver)).clip(least)) & (
-        combined["kind"] == "downscaled"
-    )
+    return (abs(own - driver) > (_DEPARTURE_SHARE * abs(driver)).clip(least)) & (combined["kind"] == "downscaled")
 
 
 def signal_section(combined: xr.Dataset, basemap: Basemap, regions: Regions) -> Section:
@@ -84,18 +82,13 @@ def _result(future: xr.Dataset) -> str:
             low, high = (number(each, units, True, True) for each in (values.min(), values.max()))
             spread = f" ({low} to {high} in {values.size} members)" if values.size > 1 else ""
             parts.append(f"{name} {number(values.mean(), units, True)}{spread}")
-    return (
-        f"{variable}, change of the mean by {_when(future)}: {', '.join(parts) or 'too few sites to tell'}."
-    )
+    return f"{variable}, change of the mean by {_when(future)}: {', '.join(parts) or 'too few sites to tell'}."
 
 
 def _maps(part: xr.Dataset, basemap: Basemap, regions: Regions) -> Iterator[Image]:
     variable, last = part.attrs["variable"], part.isel(future=-1)
     title, names = variable_name(variable), list(part["ensemble"].values)
-    labels = [
-        f"{name}, n = {size}"
-        for name, size in zip(names, part["simulations"].max("future").values, strict=True)
-    ]
+    labels = [f"{name}, n = {size}" for name, size in zip(names, part["simulations"].max("future").values, strict=True)]
     note = (
         f" Dots: under {_AGREEMENT:.0%} of the members agree on the sign."
         if part["simulations"].max() > 1
@@ -209,9 +202,7 @@ def _table(combined: xr.Dataset) -> Table:
             number(value, units, True, True)
             + (f" ({number(raw, units, True, True)})" if np.isfinite(raw) else "")
             + " !" * int(flag)
-            for value, raw, flag in zip(
-                own[member, future], driver[member, future], flags[member, future], strict=True
-            )
+            for value, raw, flag in zip(own[member, future], driver[member, future], flags[member, future], strict=True)
         ]
         flagged += [len(rows)] * int(flags[member, future].any())
         rows.append([_when(combined["future"][future]), combined["member"].values[member], *cells])
@@ -231,7 +222,5 @@ def _departures(combined: xr.Dataset) -> list[str]:
             future, region = np.unravel_index(gap.values[member].argmax(), gap.shape[1:])
             case = mean.isel(member=member, future=future, region=region)
             own, raw = (number(case[name].item(), units, True) for name in ("area_change", "driver_change"))
-            worst.append(
-                f"{case['member'].item()}, {own} against {raw} ({_when(case)}, {case['region'].item()})"
-            )
+            worst.append(f"{case['member'].item()}, {own} against {raw} ({_when(case)}, {case['region'].item()})")
     return [f"{variable}: the change departs from the driving GCM's in {some_of(worst)}."] if worst else []

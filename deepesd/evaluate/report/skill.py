@@ -48,18 +48,14 @@ def skill_section(assessment: xr.Dataset, basemap: Basemap) -> Section:
     models, title = list(found["model"].values), variable_name(variable)
     # The bias of a temperature's mean is its bias again.
     left_out = {"valid_days", "exceedance", *["mean_bias"] * (variable != "pr")}
-    every = [
-        str(name) for name, each in found.items() if each.dims == found["rmse"].dims and name not in left_out
-    ]
+    every = [str(name) for name, each in found.items() if each.dims == found["rmse"].dims and name not in left_out]
     names = [name for name in every if found[name].notnull().any()]
     section = Section(f"{title}: skill")
     rows = [
         [score_label(found[name]), *(_median(found[name].sel(model=model), bare=True) for model in models)]
         for name in names
     ]
-    caption = (
-        f"Median over the sites, for the deterministic values of {assessment.attrs['matched_days']:,} days."
-    )
+    caption = f"Median over the sites, for the deterministic values of {assessment.attrs['matched_days']:,} days."
     if undefined := [found[name].attrs["long_name"] for name in every if name not in names]:
         caption += f" Not defined for this series: {', '.join(undefined)}."
     boxes = [
@@ -95,13 +91,7 @@ def _maps(found: xr.Dataset, names: list[str], basemap: Basemap) -> Image:
     variable, columns = found.attrs["variable"], []
     for name in names:
         score, centre = found[name], _ideal(name)
-        colours = (
-            "YlOrRd"
-            if name.startswith("rmse")
-            else "viridis"
-            if centre is None
-            else diverging_colours(variable)
-        )
+        colours = "YlOrRd" if name.startswith("rmse") else "viridis" if centre is None else diverging_colours(variable)
         if name == "dry_spell_bias":
             colours += "_r"  # brown still means drier
         scale = Scale.fitting([score.values], shown_units(score.attrs["units"]), colours, centre)
@@ -120,9 +110,7 @@ def _result(found: xr.Dataset, model: str) -> str:
     variable, parts = found.attrs["variable"], []
     for name in _HEADLINE.get(variable, _HEADLINE["other"]):
         if name in found and math.isfinite(site_median(score := found[name].sel(model=model))):
-            beside = (
-                f" (GLM4 {_median(found[name].sel(model=BENCHMARK))})" if BENCHMARK in found["model"] else ""
-            )
+            beside = f" (GLM4 {_median(found[name].sel(model=BENCHMARK))})" if BENCHMARK in found["model"] else ""
             parts.append(f"{score.attrs['long_name']} {_median(score)}{beside}")
     return f"{subject(variable, model)}: {', '.join(parts)}."
 

@@ -98,9 +98,7 @@ class Scale:
             levels = centre + step * (np.arange(-classes, classes + 2) - 0.5)
             ticks = np.round(centre + step * (classes // 2 or 1) * np.arange(-2, 3), 12)
             below = above = np.abs(values - centre).max() > levels[-1] - centre
-        extend: Any = {(0, 0): "neither", (1, 0): "min", (0, 1): "max", (1, 1): "both"}[
-            int(below), int(above)
-        ]
+        extend: Any = {(0, 0): "neither", (1, 0): "min", (0, 1): "max", (1, 1): "both"}[int(below), int(above)]
         return cls(label, colours, BoundaryNorm(levels, 256, extend=extend), ticks)
 
 

@@ -60,22 +60,16 @@ def write_validation_report(
 
 def _loss_figure(losses: Sequence[Losses]) -> Image:
     colours = colours_of(["Training days", "Validation days"], "Training days")
-    figure, all_axes = chart_grid(
-        "Loss by epoch", [each.name for each in losses], 3, (3.75, 2.9), colours, 0.5
-    )
+    figure, all_axes = chart_grid("Loss by epoch", [each.name for each in losses], 3, (3.75, 2.9), colours, 0.5)
     for axes, each in zip(all_axes, losses, strict=True):
         for colour, values in zip(colours.values(), (each.training, each.validation), strict=True):
-            axes.plot(
-                np.arange(1, len(values) + 1), values, color=colour, marker="." if len(values) < 5 else ""
-            )
+            axes.plot(np.arange(1, len(values) + 1), values, color=colour, marker="." if len(values) < 5 else "")
         if len(each.validation):
             best = int(np.argmin(each.validation))
             axes.plot(best + 1, each.validation[best], "o", color=colours["Validation days"])
         axes.set(xlabel="Epoch", ylabel="Loss")
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
-    return Image.of(
-        figure, "The validation days are held out of the training period. The dot is their lowest loss."
-    )
+    return Image.of(figure, "The validation days are held out of the training period. The dot is their lowest loss.")
 
 
 def _score_rows(assessment: xr.Dataset) -> list[dict[str, object]]:
@@ -104,9 +98,7 @@ def _score_rows(assessment: xr.Dataset) -> list[dict[str, object]]:
 
 def _spatial_rows(assessment: xr.Dataset) -> pd.DataFrame:
     names = ["neighbour_correlation", "area_mean_p98"]
-    table = assessment[[*names, *(f"observed_{name}" for name in names)]].to_dataframe(
-        ["model", "mode", "distance"]
-    )
+    table = assessment[[*names, *(f"observed_{name}" for name in names)]].to_dataframe(["model", "mode", "distance"])
     table = table.dropna(subset="area_mean_p98").reset_index().rename(columns={"distance": "distance_km"})
     table.insert(0, "variable", assessment.attrs["variable"])
     return table
@@ -114,6 +106,4 @@ def _spatial_rows(assessment: xr.Dataset) -> pd.DataFrame:
 
 def _loss_rows(losses: Losses) -> pd.DataFrame:
     table = pd.DataFrame({"training": pd.Series(losses.training), "validation": pd.Series(losses.validation)})
-    return table.assign(network=losses.name, epoch=table.index + 1)[
-        ["network", "epoch", "training", "validation"]
-    ]
+    return table.assign(network=losses.name, epoch=table.index + 1)[["network", "epoch", "training", "validation"]]
