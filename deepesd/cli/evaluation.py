@@ -1,8 +1,16 @@
 """The commands that judge a model or an ensemble."""
 
-import deepesd
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
 from deepesd.cli import printing
-from deepesd.cli.app import RecipePath, Settings, Workdir, WorkerCount, app, load
+from deepesd.cli.app import OutputFile, RecipePath, Settings, Workdir, WorkerCount, app, load
+from deepesd.cli.files import Files, PeriodText, Units
+
+Target = Annotated[str, typer.Option(metavar="NAME", help="tas, tasmin, tasmax or pr.")]
+Stations = Annotated[Path | None, typer.Option(metavar="FILE", help="The positions of a table's stations.")]
 
 
 @app.command()
@@ -10,4 +18,76 @@ def validate(
     recipe: RecipePath, workdir: Workdir = None, workers: WorkerCount = None, settings: Settings = None
 ) -> None:
     """Predict the test period from the reanalysis, score it, and write a report."""
-    printing.scores(deepesd.validate(load(recipe, workdir, workers, settings)))
+    from deepesd.pipeline.validation import validate_and_report
+
+    found, written = validate_and_report(load(recipe, workdir, workers, settings))
+    printing.scores(found)
+    printing.report(written)
+
+
+@app.command()
+def report(
+    recipe: RecipePath,
+    region: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=W,E,S,N", help="A box to average over. Repeatable. Default: the PRUDENCE regions."),
+    ] = None,
+    workdir: Workdir = None,
+    workers: WorkerCount = None,
+    settings: Settings = None,
+) -> None:
+    """Write the ensemble report: bias, change, spread and the predictor checks."""
+    from deepesd.pipeline import reporting
+
+    printing.report(reporting.report(load(recipe, workdir, workers, settings), reporting.parse_regions(region or ())))
+
+
+@app.command()
+def explain(
+    recipe: RecipePath,
+    model: Annotated[str, typer.Option(metavar="NAME", help="A trained model of the recipe.")],
+    site: Annotated[list[str], typer.Option(metavar="LON,LAT", help="The site nearest to this point. Repeatable.")],
+    days: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Days to average over. Default: 2 to 30, by the grid's size.")
+    ] = None,
+    workdir: Workdir = None,
+    workers: WorkerCount = None,
+    settings: Settings = None,
+) -> None:
+    """Map which predictors, and where, a model's prediction at a site rests on."""
+    from deepesd.pipeline import explaining
+
+    printing.report(explaining.explain(load(recipe, workdir, workers, settings), model, site, days))
+
+
+@app.command()
+def indices(
+    files: Files,
+    variable: Target,
+    output: OutputFile,
+    period: PeriodText = None,
+    units: Units = None,
+    stations: Stations = None,
+) -> None:
+    """Write the VALUE indices of any daily series."""
+    from deepesd.pipeline.scoring import write_indices
+
+    found = write_indices(files, variable, output, period, units, stations)
+    printing.medians(found, f"{output}: {found.attrs['days']} days of {found.attrs['period']}")
+
+
+@app.command()
+def score(
+    observed: Annotated[str, typer.Argument(metavar="OBSERVED", help="A file, a quoted glob or a URL.")],
+    predicted: Annotated[str, typer.Argument(metavar="PREDICTED", help="Likewise, on the same sites.")],
+    variable: Target,
+    output: OutputFile,
+    period: PeriodText = None,
+    units: Annotated[str | None, typer.Option(help="The true units of the tables, or else of OBSERVED.")] = None,
+    stations: Stations = None,
+) -> None:
+    """Write the VALUE scores of a prediction against observations of the same days."""
+    from deepesd.pipeline.scoring import write_scores
+
+    found = write_scores(observed, predicted, variable, output, period, units, stations)
+    printing.medians(found, f"{output}: {found.attrs['matched_days']} shared days of {found.attrs['period']}")

@@ -14,6 +14,9 @@ _SCORES = {
 }
 
 
+_PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "°": "deg"})  # for batch logs
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     for row in (header, *rows):
@@ -62,6 +65,22 @@ def scores(results: Any) -> None:
     table(["model", "variable", "units", *_SCORES.values()], rows)
 
 
+def medians(found: Any, heading: str) -> None:
+    """Of each index or score, over the sites that have it."""
+    print(heading)
+    rows = []
+    for name, values in found.drop_vars("valid_days", errors="ignore").items():
+        count = int(values.count())
+        rows.append([name, f"{float(values.median()):.3f}" if count else "n/a", values.units, str(count)])
+    table(["", "median", "units", "sites"], rows)
+
+
+def report(written: Any) -> None:
+    print(f"Report: {written.path}")
+    for warning in written.warnings:
+        print(f"  note: {warning.translate(_PLAIN)}")
+
+
 def production(result: Any) -> None:
     print(f"{len(result.written)} files written, {len(result.skipped)} skipped as already done, under {result.root}")
     for member, cause in result.failures.items():
@@ -78,5 +97,5 @@ def verification(result: Any) -> None:
 
 def result(stage: str, outcome: Any) -> None:
     """What one stage of `run` gave."""
-    {"validate": scores, "produce": production, "verify": verification}.get(stage, print)(outcome)
+    {"validate": scores, "report": report, "produce": production, "verify": verification}.get(stage, print)(outcome)
     sys.stdout.flush()

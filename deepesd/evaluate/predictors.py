@@ -1,6 +1,7 @@
 """The perfect-prognosis checks: do a GCM's predictors look like those that the network learnt from?"""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -8,7 +9,7 @@ from scipy import special
 
 from deepesd.days import Period, month_of
 from deepesd.evaluate import statistics
-from deepesd.evaluate.series import Timeline, by_site, time_pieces
+from deepesd.evaluate.series import Timeline, by_site
 from deepesd.evaluate.sites import layout_of, on_same_sites, ratio, unflatten
 
 SEASONS = {"DJF": (12, 1, 2), "MAM": (3, 4, 5), "JJA": (6, 7, 8), "SON": (9, 10, 11)}
@@ -16,6 +17,15 @@ STAGES = ("raw", "harmonized")
 SIGNIFICANCE = 0.05
 
 _Sample = tuple[np.ndarray, np.ndarray]  # each cell's sorted values, and their effective number
+
+
+@dataclass(frozen=True)
+class PredictorCheck:
+    """One driver's `compare_distributions`, and its `share_outside` for each scenario."""
+
+    driver: str
+    tests: xr.Dataset | None
+    outside: dict[str, xr.DataArray]
 
 
 def compare_distributions(reanalysis: xr.Dataset, raw: xr.Dataset, harmonized: xr.Dataset) -> xr.Dataset:
@@ -84,27 +94,19 @@ def _ks_distance(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.abs(below).max())
 
 
-def training_range(training: xr.Dataset) -> xr.Dataset:
-    """The least and the greatest value of each channel and cell, along `bound`."""
-    bounds = [training.min("time"), training.max("time")]
-    return xr.concat(bounds, "bound").compute(scheduler="synchronous")
-
-
-def share_outside(bounds: xr.Dataset, inputs: xr.Dataset, periods: Mapping[str, Period]) -> xr.DataArray:
-    """The share of the values (period, channel) that lie outside their own cell's `training_range`."""
-    channels = [str(name) for name in bounds.data_vars]
-    days = Timeline.of(inputs[channels[0]]).days
-    within = np.array([period.contains(days) for period in periods.values()]).reshape(len(periods), len(days))
-    outside, valid = np.zeros((2, len(days), len(channels)))
-    for number, name in enumerate(channels):
-        limits, field = on_same_sites({"training": bounds[name], "GCM": inputs[name]})
-        low, high = limits.transpose("bound", *layout_of(limits).dims).values.reshape(2, -1)
-        for rows, values in time_pieces(field):
-            outside[rows, number] = ((values < low) | (values > high)).sum(axis=1)
-            valid[rows, number] = np.isfinite(values).sum(axis=1)
+def share_outside(
+    inputs: xr.Dataset, lowest: np.ndarray, highest: np.ndarray, periods: Sequence[Period]
+) -> xr.DataArray:
+    """The share of the values (period, channel) beyond their own cell's range, given as (channel, y, x)."""
+    stacked = inputs.to_dataarray("channel").transpose("time", "channel", ...)
+    timeline = Timeline.of(stacked)
+    outside = np.zeros(stacked.shape[:2])
+    for year in timeline.years:
+        values = stacked.variable[year].compute(scheduler="synchronous").values
+        outside[year] = ((values < lowest) | (values > highest)).reshape(*values.shape[:2], -1).mean(axis=2)
+    within = np.array([period.contains(timeline.days) for period in periods])
     return xr.DataArray(
-        ratio(within @ outside, within @ valid),
-        {"period": list(periods), "channel": channels},
+        ratio(within @ outside, within.sum(axis=1, keepdims=True)),
+        {"period": [str(period) for period in periods], "channel": stacked["channel"].values},
         ("period", "channel"),
-        attrs={"long_name": "share of the inputs outside the training range", "units": "1"},
     )

@@ -22,7 +22,7 @@ def layout_of(field: xr.DataArray) -> xr.DataArray:
     coords = {
         name: (coord.dims, coord.values, coord.attrs)
         for name, coord in field.coords.items()
-        if coord.dims and set(coord.dims) <= set(dims)
+        if name == "crs" or (coord.dims and set(coord.dims) <= set(dims))
     }
     return xr.DataArray(np.full([field.sizes[dim] for dim in dims], np.nan, np.float32), coords, dims)
 

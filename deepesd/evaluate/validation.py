@@ -23,14 +23,15 @@ class Prediction:
     deterministic: xr.DataArray
     sampled: xr.DataArray | None = None
     wet_probability: xr.DataArray | None = None
+    published: str = DETERMINISTIC  # the mode that `produce` writes
 
 
 def assess(
-    observed: xr.DataArray, training: xr.DataArray, variable: str, predictions: Sequence[Prediction]
+    observed: xr.DataArray, training: xr.DataArray | None, variable: str, predictions: Sequence[Prediction]
 ) -> xr.Dataset:
     """Scores, exceedances and spatial structure along `model` and `mode`, all from the same days and sites.
 
-    `observed` covers the test period and `training` is the observations of the training period.
+    `observed` covers the test period and `training` is the observations of the training period, if at hand.
     """
     fields = {
         f"{each.model} {mode}": values
@@ -45,7 +46,8 @@ def assess(
     valid = np.isfinite(sum(bare))
     template = observed.transpose("time", *layout.dims)
     observed, *matched = (template.copy(data=np.where(valid, values, np.nan)) for values in bare)
-    training = on_same_sites({"test": observed, "training": training})[1]
+    if training is not None:
+        training = on_same_sites({"test": observed, "training": training})[1]
     truth = _exceedance(observed, training, variable)
     sites = by_site(lambda block: {"any": np.ones(len(block))}, [observed])["any"] == 1
 
@@ -58,7 +60,7 @@ def assess(
                 found["exceedance"] = _exceedance(field, training, variable)
                 modes.append(found.assign(spatial_structure(field, variable, sites)).expand_dims(mode=[mode]))
         models.append(_stack(modes, "mode").expand_dims(model=[each.model]))
-    result = _stack(models, "model")
+    result = _stack(models, "model").assign_coords(published=("model", [each.published for each in predictions]))
     result["observed_exceedance"] = truth
     structure = spatial_structure(observed, variable, sites)
     return result.assign({f"observed_{name}": values for name, values in structure.data_vars.items()})
@@ -68,11 +70,13 @@ def _stack(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
     return xr.concat(parts, dim, data_vars="all", coords="minimal", compat="override", join="outer")
 
 
-def _exceedance(field: xr.DataArray, training: xr.DataArray, variable: str) -> xr.DataArray:
+def _exceedance(field: xr.DataArray, training: xr.DataArray | None, variable: str) -> xr.DataArray:
     def of_block(values: np.ndarray, seen: np.ndarray) -> dict[str, np.ndarray]:
         limit = statistics.quantiles(everyday(variable, seen), 0.99)[0]
         above = (everyday(variable, values) > limit[:, None]).sum(axis=1)
         return {"share": 100 * ratio(above, np.isfinite(values).sum(axis=1))}
 
-    share = on_layout(layout_of(field), by_site(of_block, [field, training])["share"])
+    share = layout_of(field)
+    if training is not None:
+        share = on_layout(share, by_site(of_block, [field, training])["share"])
     return share.assign_attrs(long_name="days above the training period's 99th percentile", units="%")

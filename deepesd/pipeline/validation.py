@@ -1,96 +1,152 @@
-"""`validate`: predict the test period from the reanalysis, and score it against the observations."""
+"""`validate`: score each model's predictions of the test period, and report on them beside a benchmark."""
 
 import logging
-from contextlib import suppress
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
-import netCDF4
-import numpy as np
 import xarray as xr
 
-from deepesd import __version__
+from deepesd.days import Period
+from deepesd.errors import DeepESDError, InputError
+from deepesd.evaluate.report.page import Report
+from deepesd.evaluate.report.skill import BENCHMARK
+from deepesd.evaluate.report.validation import Losses, write_validation_report
 from deepesd.evaluate.scores import scores
-from deepesd.model.sampling import Sampling, sample, wet_probability
+from deepesd.evaluate.validation import DETERMINISTIC, SAMPLED, Prediction, assess
+from deepesd.pipeline.benchmark import Benchmark, training_period
+from deepesd.pipeline.hindcast import open_predictions, predict_test_period
 from deepesd.pipeline.models import TrainedModel, chosen, load_model
 from deepesd.pipeline.observations import observed
 from deepesd.pipeline.reanalysis import Reanalysis
-from deepesd.pipeline.saving import save
-from deepesd.pipeline.timeline import Timeline
-from deepesd.read.field import labelled, lazy_stack
+from deepesd.pipeline.reports import fingerprint_of, loaded_if_small, month_names, up_to_date
+from deepesd.read.field import Field
 from deepesd.recipe.schema import Recipe, required
-from deepesd.storage import digest
 
 log = logging.getLogger(__name__)
-FORMAT_VERSION = 1
+Scores = dict[str, dict[str, xr.Dataset]]
 
 
-def validate(recipe: Recipe) -> dict[str, dict[str, xr.Dataset]]:
-    """Write `<workdir>/validation/<model>.nc`. Returns the scores at each site, by model and variable."""
+def validate(recipe: Recipe) -> Scores:
+    """Write `<workdir>/validation/<model>.nc` and `<workdir>/reports/validation.html`.
+
+    Returns the scores at each site, by model and variable.
+    """
+    return validate_and_report(recipe)[0]
+
+
+def validate_and_report(recipe: Recipe) -> tuple[Scores, Report]:
     period = required(recipe.periods.test, "periods.test", "to validate on")
     models = [load_model(recipe, name) for name in chosen(recipe)]
-    results: dict[str, dict[str, xr.Dataset]] = {}
+    results: Scores = {}
+    comparisons: dict[str, _Comparison] = {}
     for model in models:
         contents = model.runner.contents
-        truths = {name: observed(recipe, name, period, contents.target).lazy() for name in contents.variables}
-        with xr.open_dataset(predict_test_period(recipe, model), chunks={"time": 366}) as predicted:
+        truths = {name: observed(recipe, name, period, contents.target) for name in contents.variables}
+        with _opened(recipe, model, "validation") as predicted:
             probability = predicted.get("wet_probability")
-            results[model.name] = {v: scores(truths[v], predicted[v], v, probability) for v in contents.variables}
-    return results
+            results[model.name] = {v: scores(truths[v].lazy(), predicted[v], v, probability) for v in truths}
+        for variable, truth in truths.items():
+            if variable not in comparisons:
+                comparisons[variable] = _Comparison.around(recipe, model, truth)
+            comparisons[variable].add(model)
+    inputs = [
+        [(m.name, m.runner.hash, m.sampling, Reanalysis.of(recipe, m.predictors).fingerprint(period)) for m in models],
+        [each.fingerprint for each in comparisons.values()],
+        recipe.seed,
+    ]
+    return results, up_to_date(recipe, "validation", inputs, partial(_write, recipe, period, models, comparisons))
 
 
-def predict_test_period(recipe: Recipe, model: TrainedModel) -> Path:
-    """Write the model's validation file, unless it is up to date."""
-    period = required(recipe.periods.test, "periods.test", "to validate on")
-    path = recipe.workdir / "validation" / f"{model.name}.nc"
-    reanalysis = Reanalysis.of(recipe, model.predictors)
-    fingerprint = digest(FORMAT_VERSION, model.runner.hash, reanalysis.fingerprint(period), model.sampling, recipe.seed)
-    with suppress(OSError, AttributeError), netCDF4.Dataset(path) as file:
-        if file.deepesd_fingerprint == fingerprint:
-            return path
-    predicted = predictions(model, reanalysis.timeline(period), reanalysis.days(period), recipe.seed)
-    predicted.attrs = {
-        "title": f"Predictions of the model {model.name} from the reanalysis, for {period}",
-        "deepesd_version": __version__,
-        "deepesd_format_version": str(FORMAT_VERSION),
-        "deepesd_model_hash": model.runner.hash,
-        "deepesd_sampling": model.sampling,
-        "deepesd_fingerprint": fingerprint,
+@dataclass
+class _Comparison:
+    """The models of one variable that share their sites, and what they are compared with."""
+
+    test: Field
+    training: Field | None = None
+    benchmark: Benchmark | None = None
+    models: list[TrainedModel] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def around(cls, recipe: Recipe, model: TrainedModel, test: Field) -> "_Comparison":
+        result = cls(test)
+        try:
+            result.training = observed(recipe, test.name, training_period(model), test.grid)
+            result.benchmark = Benchmark.beside(recipe, model, test.name)
+        except InputError as error:
+            result.notes.append(f"{test.name} has no GLM4 benchmark, for want of the training data: {error}")
+        return result
+
+    def add(self, model: TrainedModel) -> None:
+        if model.runner.contents.target.matches(self.test.grid):
+            self.models.append(model)
+        else:
+            self.notes.append(f"{model.name} is left out, as its sites are not those of {self.models[0].name}.")
+
+    @property
+    def fingerprint(self) -> object:
+        fields = [fingerprint_of(each) for each in (self.test, self.training) if each]
+        return fields, self.benchmark and self.benchmark.fingerprint, self.notes
+
+
+def _opened(recipe: Recipe, model: TrainedModel, folder: str) -> xr.Dataset:
+    return open_predictions(predict_test_period(recipe, model, recipe.workdir / folder / f"{model.name}.nc"))
+
+
+def _write(
+    recipe: Recipe, period: Period, models: list[TrainedModel], comparisons: dict[str, _Comparison], path: Path
+) -> tuple[Report, bool]:
+    log.info("writing the validation report")
+    assessments, failures = [], []
+    for variable, comparison in comparisons.items():
+        with ExitStack() as files:
+            predictions = [_prediction(recipe, model, variable, files) for model in comparison.models]
+            try:
+                if comparison.benchmark:
+                    predictions.append(_of_benchmark(recipe, comparison.benchmark, comparison.test, files))
+            except DeepESDError as error:
+                failures.append(f"The GLM4 benchmark of {variable} could not be made: {error}")
+            training = loaded_if_small(comparison.training.lazy()) if comparison.training else None
+            assessments.append(assess(loaded_if_small(comparison.test.lazy()), training, variable, predictions))
+    warnings, losses = [*failures, *(note for each in comparisons.values() for note in each.notes)], []
+    for model in models:
+        fit = model.runner.contents.provenance.get("fit", {})
+        warnings += [f"{model.name}: {text}" for text in fit.get("warnings", [])]
+        if training_period(model).overlaps(period):
+            warnings.append(f"{model.name} was trained on part of the test period, so its scores flatter it.")
+        for number, history in enumerate(histories := fit.get("history", []), 1):
+            name = _label(model) + f", network {number}" * (len(histories) > 1)
+            losses.append(Losses(name, history["train"], history["validation"]))
+    facts = {
+        "Test period": str(period),
+        "Training period": ", ".join(dict.fromkeys(str(training_period(model)) for model in models)),
+        "Months": month_names(models[0].predictors.months),
+        "Sampling": ", ".join(f"{model.name} {model.sampling}" for model in models),
     }
-    save(predicted, path)
-    return path
+    return write_validation_report(path, recipe.name, assessments, losses, facts, warnings), not failures
 
 
-def predictions(model: TrainedModel, timeline: Timeline, days: np.ndarray, seed: int) -> xr.Dataset:
-    """Lazy: each variable, each as it would be published, and the wet probability."""
-    contents = model.runner.contents
-    names = [*contents.variables, *(f"{name}_sampled" for name in contents.variables)]
-    names += ["wet_probability"] * (contents.distribution == "bernoulli-gamma")
-    sampling = Sampling(model.sampling, seed, "reanalysis", "evaluation")
-    values = lazy_stack(
-        [
-            (
-                partial(_predict, model, year, its_days, sampling),
-                (len(its_days), len(names), *contents.target.shape),
-            )
-            for its_days, year in timeline.years(days)
-        ]
-    )
-    fields = {}
-    for position, name in enumerate(names):
-        variable = contents.variables[position % len(contents.variables)]
-        fields[name] = labelled(values[:, position], variable, days, timeline.calendar, contents.target)
-    if "wet_probability" in fields:
-        fields["wet_probability"].attrs = {"long_name": "probability of at least 1 mm", "units": "1"}
-    return xr.Dataset(fields)
+def _label(model: TrainedModel) -> str:
+    return f"{model.name} ({model.runner.contents.provenance.get('settings', {}).get('architecture', 'imported')})"
 
 
-def _predict(model: TrainedModel, timeline: Timeline, days: np.ndarray, sampling: Sampling) -> np.ndarray:
-    contents, months = model.runner.contents, []
-    inputs = timeline.network_inputs(timeline.values(), days, contents.climate)
-    for batch, parameters in model.runner.by_month(inputs, days):
-        parts = [sample(contents, parameters, days[batch], how) for how in (Sampling("deterministic"), sampling)]
-        if contents.distribution == "bernoulli-gamma":
-            parts.append(wet_probability(parameters)[:, None])
-        months.append(np.concatenate(parts, axis=1))
-    return model.runner.on_grid(np.concatenate(months))
+def _prediction(recipe: Recipe, model: TrainedModel, variable: str, files: ExitStack) -> Prediction:
+    """Where deterministic values are published, it also shows what sampling would give."""
+    own = files.enter_context(_opened(recipe, model, "validation"))
+    drawn, published = own, SAMPLED
+    if model.sampling == "deterministic":
+        published = DETERMINISTIC
+        if model.runner.contents.distribution != "mse":
+            drawn = files.enter_context(_opened(recipe, replace(model, sampling="stochastic"), "cache/sampled"))
+    sampled = None if model.runner.contents.distribution == "mse" else loaded_if_small(drawn[f"{variable}_sampled"])
+    return Prediction(_label(model), loaded_if_small(own[variable]), sampled, own.get("wet_probability"), published)
+
+
+def _of_benchmark(recipe: Recipe, benchmark: Benchmark, test: Field, files: ExitStack) -> Prediction:
+    fitted = benchmark.fitted()
+    predicted = files.enter_context(_opened(recipe, fitted, "cache/benchmarks"))
+    if ids := fitted.runner.contents.target.station_ids:  # the table may hold more stations than the model
+        predicted = predicted.isel(station=[ids.index(name) for name in test.grid.station_ids or ()])
+    return Prediction(BENCHMARK, loaded_if_small(predicted[test.name]), None, predicted.get("wet_probability"))

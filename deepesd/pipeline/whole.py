@@ -6,8 +6,9 @@ from typing import Any
 from deepesd.errors import InputError
 from deepesd.pipeline.planning import plan
 from deepesd.pipeline.production import produce
+from deepesd.pipeline.reporting import report
 from deepesd.pipeline.training import train
-from deepesd.pipeline.validation import validate
+from deepesd.pipeline.validation import validate_and_report
 from deepesd.publish.verification import verify
 from deepesd.recipe.schema import Recipe, required
 
@@ -17,7 +18,9 @@ def run_stages(recipe: Recipe, overwrite: bool, show: Callable[[str, Any], None]
     _check_before_training(recipe)
     train(recipe)
     if recipe.periods.test and recipe.observations:
-        show("validate", validate(recipe))
+        scores, written = validate_and_report(recipe)
+        show("validate", scores)
+        show("report", written)
     if not recipe.ensemble:
         return True
     production = produce(recipe, overwrite=overwrite)
@@ -26,6 +29,7 @@ def run_stages(recipe: Recipe, overwrite: bool, show: Callable[[str, Any], None]
         return False
     verification = verify(production.root, tables=recipe.publish.tables if recipe.publish else None)
     show("verify", verification)
+    show("report", report(recipe))
     return production.ok and verification.ok
 
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 from deepesd.days import Period
-from deepesd.evaluate.predictors import compare_distributions, share_outside, training_range
+from deepesd.evaluate.predictors import compare_distributions, share_outside
 from tests.evaluate.fields import days_of, field
 
 samples = st.lists(st.integers(0, 9), min_size=2, max_size=50)
@@ -36,7 +36,7 @@ def test_persistent_weather_is_not_mistaken_for_another_climate():
 
 
 def test_each_cell_has_its_own_training_range():
-    bounds = training_range(predictors([[0, 10], [2, 12]]))
+    lowest, highest = np.float32(273.15 + np.array([[[0, 10]], [[2, 12]]]))
     future = predictors([[1, 1], [2, 12], [11, 13], [-1, 11]], start=20401230)
-    shares = share_outside(bounds, future, {"near": Period.parse("2040"), "middle": Period.parse("2041")})
+    shares = share_outside(future, lowest, highest, [Period.parse("2040"), Period.parse("2041")])
     assert shares.values.ravel() == pytest.approx([1 / 4, 3 / 4])

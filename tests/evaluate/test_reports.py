@@ -7,11 +7,10 @@ import xarray as xr
 
 from deepesd.days import Period
 from deepesd.evaluate.members import Member, Run
-from deepesd.evaluate.predictors import compare_distributions, share_outside, training_range
+from deepesd.evaluate.predictors import PredictorCheck, compare_distributions, share_outside
 from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.report.basemap import Basemap
 from deepesd.evaluate.report.ensemble import write_ensemble_report
-from deepesd.evaluate.report.prognosis import PredictorCheck
 from deepesd.evaluate.report.skill import BENCHMARK
 from deepesd.evaluate.report.style import Scale
 from deepesd.evaluate.report.validation import Losses, write_validation_report
@@ -44,7 +43,7 @@ def test_the_validation_report_names_what_is_wrong(tmp_path):
     rng = np.random.default_rng(0)
     observed = rain(rng, (400, 1)) * rng.gamma(20, 1 / 20, (400, 5))
     noisy, good = (field(observed * rng.gamma(shape, 1 / shape, (400, 5)), "pr") for shape in (0.5, 50))
-    models = [Prediction(ODD_NAME, field(observed / 2, "pr"), noisy), Prediction(BENCHMARK, good)]
+    models = [Prediction(ODD_NAME, field(observed / 2, "pr"), noisy, published="sampled"), Prediction(BENCHMARK, good)]
     found = assess(field(observed, "pr"), field(observed, "pr", start=19900101), "pr", models)
     losses = [Losses(ODD_NAME, [3, 2, 1], [3, 2, 2.5])]
     report = write_validation_report(tmp_path / "validation.html", ODD_NAME, [found], losses)
@@ -96,7 +95,7 @@ def test_the_ensemble_report_flags_the_member_that_leaves_its_driver(tmp_path):
     reanalysis, raw, future = (
         weather(*case).to_dataset(name="ta850") for case in (("historical", 0), ("historical", 2), ("rcp85", 5))
     )
-    outside = share_outside(training_range(reanalysis), future, {"2070/2071": Period.parse("2070/2071")})
+    outside = share_outside(future, 272, 275, [Period.parse("2070/2071")])
     checks = [PredictorCheck("B", compare_distributions(reanalysis, raw, raw), {"rcp85": outside})]
     path, observed = tmp_path / "ensemble.html", {"tas": summary("historical", 10)}
     report = write_ensemble_report(path, ODD_NAME, runs, observed, {"tas": regions}, checks)

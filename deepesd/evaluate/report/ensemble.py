@@ -10,12 +10,12 @@ import xarray as xr
 from deepesd.errors import InputError
 from deepesd.evaluate.ensemble import combine, with_units
 from deepesd.evaluate.members import HISTORICAL, Run
+from deepesd.evaluate.predictors import PredictorCheck
 from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.report.baseline import bias_section
 from deepesd.evaluate.report.basemap import Basemap
 from deepesd.evaluate.report.page import Report, Section, some_of, write_report
 from deepesd.evaluate.report.prognosis import (
-    PredictorCheck,
     outside_table,
     prognosis_section,
     rejection_table,
@@ -63,10 +63,7 @@ def write_ensemble_report(
         if checks:
             sites = on_layout(own.layout, own.sites)
             sections.append(prognosis_section(list(checks), tables["-ks"], tables["-outside"], sites))
-    if tested := {check.driver: check.tests for check in checks if check.tests}:
-        groups["predictors"] = xr.concat(
-            list(tested.values()), pd.Index(list(tested), name="driver", dtype=object), join="outer"
-        )
+    groups |= {f"predictors/{check.driver}": check.tests for check in checks if check.tests}
     if len(tables["-outside"]):
         outside = tables["-outside"].astype(dict.fromkeys(("driver", "scenario", "period", "channel"), object))
         groups["training_range"] = outside.set_index(["driver", "scenario", "period", "channel"]).to_xarray()
@@ -150,4 +147,4 @@ def _caveats(runs: Sequence[Run]) -> Iterator[str]:
         for run in ours
         if (run.variable, run.member.driver, run.experiment) not in raw
     ]:
-        yield f"The catalogs hold no raw field to compare the change with for {some_of(unchecked)}."
+        yield f"There is no raw GCM field to check the change against for {some_of(unchecked)}."

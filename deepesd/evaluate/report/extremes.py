@@ -28,7 +28,8 @@ def extremes_section(assessment: xr.Dataset) -> Section:
         for mode in assessment["mode"].values:
             if (case := assessment.sel(model=model, mode=mode))["rmse"].notnull().any():
                 cases[model if model == BENCHMARK and mode == DETERMINISTIC else f"{model}, {mode}"] = case
-                published[model] = case  # the sampled values, where there are any
+                if mode == case["published"]:
+                    published[model] = case
     colours = {_OBSERVED: INK, **colours_of(cases, BENCHMARK)}
     boxes = [
         Boxes(
@@ -75,7 +76,7 @@ def _table(assessment: xr.Dataset, cases: dict[str, xr.Dataset], biases: list[st
 
     def shared(case: xr.Dataset, prefix: str = "") -> list[str]:
         return [
-            f"{_site_mean(case[f'{prefix}exceedance']):.2f}",
+            number(_site_mean(case[f"{prefix}exceedance"]), "share", bare=True),
             number(_adjacent(case[f"{prefix}neighbour_correlation"])),
             number(float(case[f"{prefix}area_mean_p98"]), units, bare=True),
         ]

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from deepesd.storage import atomic, write_text
 
+FORMAT_VERSION = 1
 _DPI = 150
 _UNITS = {"degC": "°C", "1": "", "day": "days"}
 _NAMES = {
@@ -61,9 +62,10 @@ class Section:
 
 @dataclass(frozen=True)
 class Report:
-    """The page that was written, and its list of what needs attention."""
+    """The page that was written, the files beside it, and its list of what needs attention."""
 
     path: Path
+    files: list[Path]
     warnings: list[str]
 
 
@@ -76,9 +78,15 @@ def write_report(
     tables: Mapping[str, pd.DataFrame],
 ) -> Report:
     """The page is written last, so it never stands beside older numbers. Tables go by a name suffix."""
-    files = [path.with_suffix(".nc")]
+    files = [path.with_name(f"{path.stem}.nc")]
+    described = {name.lower().replace(" ", "_"): text for name, text in facts.items()}
     with atomic(files[0]) as part:
-        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"title": title, **facts}), **groups})
+        tree = xr.DataTree.from_dict(
+            {
+                "/": xr.Dataset(attrs={"title": title, "deepesd_format_version": str(FORMAT_VERSION), **described}),
+                **groups,
+            }
+        )
         compressed = {
             f"/{group}": {name: {"zlib": True} for name, values in each.items() if values.size > 1000}
             for group, each in groups.items()
@@ -91,7 +99,7 @@ def write_report(
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
     page = template.render(title=title, facts=facts, sections=sections, files=[file.name for file in files])
     write_text(path, page)
-    return Report(path, [warning for section in sections for warning in section.warnings])
+    return Report(path, files, [warning for section in sections for warning in section.warnings])
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:

@@ -1,13 +1,13 @@
 """The ensemble report's section on the perfect-prognosis assumption."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from deepesd.evaluate import statistics
-from deepesd.evaluate.predictors import SIGNIFICANCE
+from deepesd.evaluate.predictors import SIGNIFICANCE, PredictorCheck
 from deepesd.evaluate.report.basemap import Basemap
 from deepesd.evaluate.report.charts import bar_charts
 from deepesd.evaluate.report.maps import Panel, draw_maps
@@ -18,15 +18,6 @@ from deepesd.evaluate.sites import layout_of
 
 _MANY_REJECTED = 25  # % of the cells
 _MANY_OUTSIDE = 5  # % of the values
-
-
-@dataclass(frozen=True)
-class PredictorCheck:
-    """One driver's `compare_distributions`, and its `share_outside` for each scenario."""
-
-    driver: str
-    tests: xr.Dataset | None
-    outside: dict[str, xr.DataArray]
 
 
 def rejection_table(check: PredictorCheck) -> pd.DataFrame:

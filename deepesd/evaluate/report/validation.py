@@ -46,7 +46,7 @@ def write_validation_report(
     with house_style():
         for assessment in assessments:
             layout = layout_of(assessment["rmse"])
-            basemap = Basemap.of(layout, assessment["observed_exceedance"].notnull().values)
+            basemap = Basemap.of(layout, assessment["rmse"].notnull().any(["model", "mode"]).values)
             sections += [skill_section(assessment, basemap), extremes_section(assessment)]
         if losses:
             sections.append(Section("Training", [_loss_figure(losses)]))
@@ -99,7 +99,12 @@ def _score_rows(assessment: xr.Dataset) -> list[dict[str, object]]:
 def _spatial_rows(assessment: xr.Dataset) -> pd.DataFrame:
     names = ["neighbour_correlation", "area_mean_p98"]
     table = assessment[[*names, *(f"observed_{name}" for name in names)]].to_dataframe(["model", "mode", "distance"])
-    table = table.dropna(subset="area_mean_p98").reset_index().rename(columns={"distance": "distance_km"})
+    table = (
+        table.drop(columns=["published", "crs"], errors="ignore")
+        .dropna(subset="area_mean_p98")
+        .reset_index()
+        .rename(columns={"distance": "distance_km"})
+    )
     table.insert(0, "variable", assessment.attrs["variable"])
     return table
 
