@@ -20,7 +20,7 @@ from deepesd.pipeline.benchmark import training_period
 from deepesd.pipeline.cluster import cpu_workers
 from deepesd.pipeline.models import TrainedModel, chosen, load_model
 from deepesd.pipeline.reanalysis import Reanalysis
-from deepesd.pipeline.reports import report_path
+from deepesd.pipeline.reports import credit, report_path
 from deepesd.recipe.schema import Recipe
 from deepesd.regrid.grid import extent, unit_vectors, wrap
 from deepesd.training.dense_map import dense_weight_map
@@ -81,7 +81,7 @@ def explain(recipe: Recipe, name: str, places: Sequence[str], days: int | None =
         explained[variable] = found
     target = contents.target
     mask = xr.DataArray(model.runner.on_grid(np.ones(len(contents.sites))) == 1, target.coordinates(), target.dims)
-    facts = {
+    facts = credit(recipe) | {
         "Days": f"{len(dates)}, evenly spread over {period}",
         "Patch": f"{occlusion.patch}x{occlusion.patch} cells",
         "Window": f"{occlusion.window}x{occlusion.window} cells",

@@ -21,7 +21,7 @@ from deepesd.pipeline.models import TrainedModel, load_model
 from deepesd.pipeline.observations import observed
 from deepesd.pipeline.planning import output_root
 from deepesd.pipeline.prognosis import Prognosis, check_predictors, prognoses
-from deepesd.pipeline.reports import fingerprint_of, month_names, up_to_date
+from deepesd.pipeline.reports import credit, fingerprint_of, month_names, up_to_date
 from deepesd.pipeline.summaries import Frame, Series, published_series, raw_series, summarize_series
 from deepesd.publish.datasets import published_datasets
 from deepesd.recipe.schema import Recipe, required
@@ -140,12 +140,11 @@ def _baseline(historical: Period | None, reference: Period | None) -> Period | N
 
 
 def _add_observed(recipe: Recipe, frame: Frame, work: _Work) -> None:
-    if recipe.observations and frame.baseline:
+    """Over the whole historical period, for the yearly series."""
+    if recipe.observations and (period := frame.experiments.get(HISTORICAL, frame.baseline)):
         try:
             in_months = recipe.model_copy(update={"months": frame.months})
-            work.series.append(
-                Series(None, HISTORICAL, observed(in_months, frame.variable, frame.baseline, frame.grid))
-            )
+            work.series.append(Series(None, HISTORICAL, observed(in_months, frame.variable, period, frame.grid)))
         except InputError as error:
             work.left_out.append(f"observed {frame.variable} ({error})")
 
@@ -179,7 +178,7 @@ def _write(recipe: Recipe, work: _Work, path: Path) -> tuple[Report, bool]:
         log.warning("left out of the report: %s", line)
     log.info("writing the ensemble report")
     frames = work.frames.values()
-    facts = {
+    facts = credit(recipe) | {
         "Baseline": ", ".join(dict.fromkeys(str(frame.baseline or "none") for frame in frames)),
         "Months": "; ".join(dict.fromkeys(month_names(frame.months) for frame in frames)),
         "Driving runs": str(len({run.member.driver for run in runs if run.member.kind == "downscaled"})),

@@ -7,10 +7,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
 import xarray as xr
 
 from deepesd import __version__
 from deepesd.evaluate.report.page import FORMAT_VERSION, Report
+from deepesd.evaluate.summary import season_years
 from deepesd.read.field import Field
 from deepesd.recipe.schema import Recipe
 from deepesd.storage import digest, locked, sha256, write_json
@@ -29,7 +31,7 @@ def up_to_date(recipe: Recipe, name: str, inputs: object, write: Callable[[Path]
     `write` also says whether all its work succeeded. If not, the next run tries again.
     """
     path, record = report_path(recipe, name), recipe.workdir / "cache" / "reports" / f"{name}.json"
-    fingerprint = digest(FORMAT_VERSION, __version__, recipe.name, inputs)
+    fingerprint = digest(FORMAT_VERSION, __version__, recipe.name, credit(recipe), inputs)
     with locked(record.with_suffix(".lock")):
         with suppress(OSError, ValueError, KeyError, TypeError):
             known = json.loads(record.read_text(encoding="utf-8"))
@@ -51,8 +53,15 @@ def loaded_if_small(values: Data) -> Data:
     return values.compute(scheduler="synchronous") if values.nbytes < _SMALL else values
 
 
+def credit(recipe: Recipe) -> dict[str, str]:
+    return {"By": recipe.publish.institution} if recipe.publish and recipe.publish.institution else {}
+
+
 def month_names(months: tuple[int, ...]) -> str:
-    return "all" if len(months) == 12 else ", ".join(calendar.month_abbr[month] for month in months)
+    """In the season's order, as Dec, Jan, Feb."""
+    years = season_years(np.array(months) * 100, months)
+    in_order = [months[position] for position in np.argsort(-years, kind="stable")]
+    return "all" if len(months) == 12 else ", ".join(calendar.month_abbr[month] for month in in_order)
 
 
 def fingerprint_of(field: Field) -> str:

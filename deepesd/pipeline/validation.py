@@ -20,7 +20,7 @@ from deepesd.pipeline.hindcast import open_predictions, predict_test_period
 from deepesd.pipeline.models import TrainedModel, chosen, load_model
 from deepesd.pipeline.observations import observed
 from deepesd.pipeline.reanalysis import Reanalysis
-from deepesd.pipeline.reports import fingerprint_of, loaded_if_small, month_names, up_to_date
+from deepesd.pipeline.reports import credit, fingerprint_of, loaded_if_small, month_names, up_to_date
 from deepesd.read.field import Field
 from deepesd.recipe.schema import Recipe, required
 
@@ -119,7 +119,7 @@ def _write(
         for number, history in enumerate(histories := fit.get("history", []), 1):
             name = _label(model) + f", network {number}" * (len(histories) > 1)
             losses.append(Losses(name, history["train"], history["validation"]))
-    facts = {
+    facts = credit(recipe) | {
         "Test period": str(period),
         "Training period": ", ".join(dict.fromkeys(str(training_period(model)) for model in models)),
         "Months": month_names(models[0].predictors.months),

@@ -65,7 +65,7 @@ def _section(variable: str, site: xr.Dataset, shares: list[dict[str, Any]], base
     marker, relevance = (site["site_lon"].item(), site["site_lat"].item()), site["relevance"]
     named = {each["channel"]: f"{each['channel']} ({each['share_percent']:.0f}%)" for each in shares}
     if relevance.any():
-        section.results.append(f"{section.title} rests on {some_of(named.values(), 4)}.")
+        section.results.append(f"{section.title}, most relevant: {some_of(named.values(), 4)}.")
     else:
         section.warnings.append(f"{section.title} does not respond to any predictor.")
     label = with_shown_units("Mean absolute change of the prediction", relevance.attrs["units"])

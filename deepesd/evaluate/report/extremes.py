@@ -124,7 +124,7 @@ def _warnings(case: xr.Dataset, biases: list[str]) -> Iterator[str]:
         if abs(site_median(case[name])) > _LARGE_BIAS[case[name].attrs["units"]]
     ]
     if off:
-        advice = " Sampling would widen them." if mode == DETERMINISTIC else ""
+        advice = " Expected values vary less than the weather." if mode == DETERMINISTIC else ""
         yield f"the {mode} values miss the extremes ({', '.join(off)}).{advice}"
     ours, observed = _site_mean(case["exceedance"]), _site_mean(case["observed_exceedance"])
     enough = max(ours, observed) / 100 * case.attrs["matched_days"] >= _LEAST_EXCEEDANCES
@@ -140,5 +140,5 @@ def _warnings(case: xr.Dataset, biases: list[str]) -> Iterator[str]:
     if ours < observed - _LOST_CORRELATION:
         yield (
             f"daily maps are noisy: adjacent sites correlate at {ours:.2f}, against {observed:.2f} observed. "
-            "Where area totals matter, set the model's sampling to coherent."
+            "That matters for area totals, which coherent sampling serves best."
         )

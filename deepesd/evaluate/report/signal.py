@@ -88,7 +88,7 @@ def _result(future: xr.Dataset) -> str:
 def _maps(part: xr.Dataset, basemap: Basemap, regions: Regions) -> Iterator[Image]:
     variable, last = part.attrs["variable"], part.isel(future=-1)
     title, names = variable_name(variable), list(part["ensemble"].values)
-    labels = [f"{name}, n = {size}" for name, size in zip(names, part["simulations"].max("future").values, strict=True)]
+    labels = [f"{name}, n={size}" for name, size in zip(names, part["simulations"].max("future").values, strict=True)]
     note = (
         f" Dots: under {_AGREEMENT:.0%} of the members agree on the sign."
         if part["simulations"].max() > 1
@@ -188,7 +188,7 @@ def _spread(part: xr.Dataset) -> Image:
         figure,
         "Standard deviation of the change of the mean among downscaled members that differ in one source "
         "alone. The GCM's share includes its internal variability. Sources that this ensemble does not "
-        "vary are absent.",
+        "vary are absent, and few members give only a rough estimate.",
     )
 
 
