@@ -6,12 +6,14 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+import pyproj
 import xarray as xr
 
 from deepesd.days import Period, to_ordinals
 
 ROOT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "deepesd"]
+CFTIME = xr.coders.CFDatetimeCoder(use_cftime=True)
 UNITS = {"ta": "K", "tas": "K", "psl": "Pa", "zg": "m", "hus": "1", "pr": "kg m-2 s-1", "ua": "m s-1"}
 
 
@@ -78,3 +80,31 @@ def assert_same_files(root, expected):
     assert list(found) == list(expected)
     for name, values in expected.items():
         assert found[name].tobytes() == values.tobytes(), name
+
+
+def projected(dataset, kind, step=1.0):
+    """The dataset's days on a rotated or a Lambert grid around Iberia, with the values of `formula`."""
+    if kind == "rotated":
+        mapping = {"grid_mapping_name": "rotated_latitude_longitude", "grid_north_pole_latitude": 39.25}
+        mapping |= {"grid_north_pole_longitude": -162.0}
+        y, x, scale = np.arange(-19, 5, step), np.arange(-29, 2, step), 1
+        axes = {"rlat": (y, "grid_latitude", "degrees"), "rlon": (x, "grid_longitude", "degrees")}
+    else:
+        mapping = {"grid_mapping_name": "lambert_conformal_conic", "standard_parallel": 42.0}
+        mapping |= {"longitude_of_central_meridian": 0.0, "latitude_of_projection_origin": 42.0}
+        y, x, scale = np.arange(-1000, 1001, 100 * step), np.arange(-1100, 1101, 100 * step), 1000
+        axes = {"y": (y, "projection_y_coordinate", "km"), "x": (x, "projection_x_coordinate", "km")}
+    crs = pyproj.CRS.from_cf(mapping | {"earth_radius": 6371229.0, "longitude_of_prime_meridian": 0.0})
+    to_sphere = pyproj.Transformer.from_crs(crs, crs.source_crs, always_xy=True)
+    lon, lat = to_sphere.transform(*np.meshgrid(x * scale, y * scale))
+    coords = {dim: (dim, at, {"standard_name": name, "units": units}) for dim, (at, name, units) in axes.items()}
+    coords |= {
+        "lat": (tuple(axes), lat, {"units": "degrees_north"}),
+        "lon": (tuple(axes), lon, {"units": "degrees_east"}),
+    }
+    values = formula(days_of(xr.decode_cf(dataset[["time"]], decode_times=CFTIME)), lat, lon).astype("f4")
+    variables = {
+        "tas": (("time", *axes), values, {"units": "K", "grid_mapping": "mapping"}),
+        "mapping": ((), 0, mapping),
+    }
+    return xr.Dataset(variables, coords | {"time": dataset.time})

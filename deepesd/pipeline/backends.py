@@ -78,7 +78,7 @@ def _passed_on(section: Cluster, *takers: type) -> dict[str, Any]:
     return options
 
 
-def _node_options() -> dict[str, Any]:
+def node_options() -> dict[str, Any]:
     return {
         "threads_per_worker": 1,
         "host": "127.0.0.1",
@@ -93,7 +93,7 @@ def _local(section: Cluster, stack: ExitStack) -> Any:
     options = _passed_on(section, LocalCluster, Nanny, Worker)
     count = options.pop("n_workers", None)
     quiet = {} if "dashboard_address" in options else {"scheduler_kwargs": {"dashboard": False}}
-    cluster = stack.enter_context(LocalCluster(**_node_options() | quiet | options, n_workers=0))
+    cluster = stack.enter_context(LocalCluster(**node_options() | quiet | options, n_workers=0))
     cluster.scale(section.workers or count or allowed_cpus())  # returns at once
     return cluster
 
@@ -111,7 +111,7 @@ def cuda_options(section: Cluster) -> dict[str, Any]:
     """For LocalCUDACluster. No RMM pool: ONNX Runtime manages the GPU's memory."""
     options = _passed_on(section, _extra("dask_cuda", "gpu").LocalCUDACluster, LocalCluster, Nanny, Worker)
     count = {"n_workers": section.gpus} if "gpus" in section.model_fields_set else {}
-    return _node_options() | {"resources": {"GPU": 1}} | count | options
+    return node_options() | {"resources": {"GPU": 1}} | count | options
 
 
 def _cuda(section: Cluster, stack: ExitStack) -> Any:
@@ -129,7 +129,7 @@ def _cuda(section: Cluster, stack: ExitStack) -> Any:
 def add_cpu_workers(cluster: Any, count: int) -> None:
     """Reading is CPU work: without these beside them, the GPUs would wait."""
     options = {
-        key: value for key, value in _node_options().items() if key not in ("threads_per_worker", "dashboard_address")
+        key: value for key, value in node_options().items() if key not in ("threads_per_worker", "dashboard_address")
     }
     spec = {
         "cls": Nanny,

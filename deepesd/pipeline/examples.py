@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from deepesd.days import Period, to_ordinals
 from deepesd.errors import InputError
@@ -125,7 +126,8 @@ class Examples:
             np.array(values[:, np.unique(np.linspace(0, values.shape[1] - 1, most).astype(int))], np.float64)
             for values, most in ((inputs, _LAG_FEATURES), (targets, _LAG_SITES))
         )
-        return lag_correlations(inputs, targets, to_ordinals(data.days[days], self.reanalysis.calendar))
+        with threadpool_limits(1):  # many small problems, which threads only slow down
+            return lag_correlations(inputs, targets, to_ordinals(data.days[days], self.reanalysis.calendar))
 
 
 def mapped(path: Path, shape: tuple[int, ...]) -> np.ndarray:

@@ -120,9 +120,8 @@ def _described(
         publish.training or training,
         publish.license,
     )
-    description = f"perfect-prognosis downscaling with {settings.get('architecture', 'an imported network')}"
     drawn = sampling.mode != "deterministic"
-    method = cordex.Method(product.section.method_id, description, drawn, sampling.realization)
+    method = cordex.Method(product.section.method_id, drawn, sampling.realization)
     return cordex.global_attributes(tables, publisher, source, method, variable, product.target) | {
         "months": " ".join(map(str, predictors.months)),
         "deepesd_member": sampling.member,

@@ -134,7 +134,7 @@ def _own_grid(recipe: Recipe, headers: Sequence[Header], channel: str) -> Grid:
     if grid.is_stations:
         raise InputError(f"{headers[0].asset.location}: predictors must be on a grid, and these are stations")
     box = recipe.predictors.grid
-    return grid.subset(*cells_within(grid, box.lon, box.lat)[:2]) if box else grid
+    return grid.subset(*cells_within(grid, box.lon, box.lat)[:2]) if box else replace(grid, lat_edges=None)
 
 
 def extract_all(recipe: Recipe, tasks: Sequence[Extraction], in_parallel: bool) -> None:

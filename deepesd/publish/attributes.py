@@ -40,7 +40,6 @@ class Driver:
 @dataclass(frozen=True)
 class Method:
     method_id: str
-    description: str
     sampled: bool
     realization: int
 
@@ -58,8 +57,9 @@ def global_attributes(
         "institution": publisher.institution or publisher.institution_id,
         "contact": publisher.contact,
         "references": REFERENCES,
-        "source": f"{method.method_id}: {method.description}",
-        "esd_method": method.description,
+        # One text for all variables: the vocabulary registers it with the source_id.
+        "source": f"{method.method_id}, perfect-prognosis statistical downscaling",
+        "esd_method": "perfect-prognosis regression on large-scale predictor fields",
         "esd_method_id": method.method_id,
         "training": publisher.training,
         "training_id": publisher.training_id,

@@ -11,7 +11,7 @@ from deepesd.errors import InputError
 from deepesd.read.store import Array, Store
 from deepesd.read.units import factor
 from deepesd.regrid import projection
-from deepesd.regrid.grid import Grid, longitude_order, require_size, wrap
+from deepesd.regrid.grid import Grid, edges_of, longitude_order, require_size, wrap
 from deepesd.storage import digest
 
 _NAMES = {
@@ -48,6 +48,7 @@ def find_layout(store: Store, array: Array) -> Layout:
         layout = _stations(store, lat, lon)
     elif len(lat.dims) == len(lon.dims) == 1:
         layout = _regular(*_checked(lat, lon), lat.dims[0], lon.dims[0])
+        layout = replace(layout, grid=replace(layout.grid, lat_edges=_stored_edges(store, lat, layout.grid.lat)))
     else:
         raise InputError(f"{lat.name}{lat.dims} and {lon.name}{lon.dims} make no grid")
     require_size(layout.grid.size, array.name)
@@ -81,6 +82,18 @@ def _regular(lat: np.ndarray, lon: np.ndarray, row_dim: str, column_dim: str) ->
     if len(rows) < len(lat) or len(columns) < len(lon) - 1:  # a global grid may repeat its first meridian
         raise InputError("its latitudes or longitudes repeat")
     return Layout(Grid(ascending, eastward), row_dim, column_dim, rows, columns)
+
+
+def _stored_edges(store: Store, lat: Array, centres: np.ndarray) -> np.ndarray | None:
+    """The file's latitude bounds if they are sane, and if they say more than the midpoints do."""
+    bounds = store.arrays.get(lat.text("bounds"))
+    if bounds is None or bounds.shape != (len(centres), 2) or len(centres) < 2:
+        return None
+    edges = np.unique(bounds.numbers().round(6))
+    if len(edges) != len(centres) + 1:
+        return None
+    departure = np.abs(edges - np.clip(edges_of(centres), -90, 90)).max() / np.diff(centres).min()
+    return edges if 1e-4 < departure < 0.3 else None
 
 
 def _mapping(store: Store, array: Array) -> dict[str, Any]:

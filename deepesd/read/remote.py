@@ -111,7 +111,8 @@ def opened(location: str, markers: Sequence[str]) -> Iterator[Any]:
 
         def by_ranges(system: Any, path: str) -> Any:
             file = system.open(path, block_size=2**20, cache_type="blockcache")
-            return xr.open_dataset(file, engine="h5netcdf", decode_cf=False, cache=False)
+            # Lazy reads already hold xarray's lock, and would wait for it for ever.
+            return xr.open_dataset(file, engine="h5netcdf", decode_cf=False, cache=False, lock=False)
 
         with _ask(location, by_ranges) as dataset:
             yield dataset

@@ -40,7 +40,7 @@ def parse(text: str, name: str, kind: type[str] = str) -> Any:
 
 def _check_depth(text: str, name: str) -> None:
     depth = 0
-    for count, event in enumerate(yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))):
+    for count, event in enumerate(yaml.parse(text, yaml.SafeLoader)):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         _check_limits(name, depth, count)
 

@@ -23,6 +23,7 @@ class Grid:
     y: np.ndarray | None = None  # the projection's own axes, where they can be trusted
     x: np.ndarray | None = None
     mapping: dict[str, Any] = field(default_factory=dict)  # CF grid mapping attributes
+    lat_edges: np.ndarray | None = None  # of a Gaussian grid, whose cells do not end midway
 
     @classmethod
     def spanning(cls, lon: tuple[float, float], lat: tuple[float, float], step: float) -> "Grid":
@@ -64,7 +65,7 @@ class Grid:
 
     @cached_property
     def key(self) -> str:
-        return digest(self.lat, self.lon, self.station_ids)
+        return digest(self.lat, self.lon, self.station_ids, self.lat_edges)
 
     def points(self) -> tuple[np.ndarray, np.ndarray]:
         """The latitude and longitude of every cell, in the grid's shape."""
@@ -102,7 +103,7 @@ class Grid:
 
     def edges(self) -> tuple[np.ndarray, np.ndarray]:
         """The cell edges along both axes of a regular grid."""
-        return np.clip(edges_of(self.lat), -90, 90), edges_of(self.lon)
+        return np.clip(edges_of(self.lat) if self.lat_edges is None else self.lat_edges, -90, 90), edges_of(self.lon)
 
     def coordinates(self) -> dict[str, Any]:
         """Coordinates for an xarray object, with CF attributes."""

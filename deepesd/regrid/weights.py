@@ -61,7 +61,7 @@ def _overlaps(source: Grid, target: Grid) -> sparse.csr_array:
         return _polygon_overlaps(source, target)
     (source_lat, source_lon), (target_lat, target_lon) = source.edges(), target.edges()
     by_lat = _interval_overlaps(np.sin(np.radians(source_lat)), np.sin(np.radians(target_lat)))
-    by_lon = sum(_interval_overlaps(source_lon + turn, target_lon) for turn in (-360, 0, 360))
+    by_lon = sum(_interval_overlaps(source_lon + turn, target_lon) for turn in range(-720, 721, 360))
     return sparse.csr_array(sparse.kron(sparse.csr_array(by_lat), sparse.csr_array(by_lon), format="csr"))
 
 

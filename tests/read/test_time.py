@@ -1,0 +1,109 @@
+import cftime
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from deepesd import InputError, open_field
+from deepesd.days import Period, from_ordinals, to_ordinals
+from tests.helpers import days_of, field, formula, write
+
+CALENDARS = ["standard", "proleptic_gregorian", "noleap", "all_leap", "360_day", "julian"]
+
+
+@given(st.sampled_from(CALENDARS), st.lists(st.integers(-50_000, 200_000), min_size=1, max_size=5))
+def test_days_agree_with_cftime(calendar, ordinals):
+    dates = cftime.num2date(ordinals, "days since 1850-01-01", calendar)
+    days = from_ordinals(np.array(ordinals), calendar)
+    assert days.tolist() == [int(date.strftime("%Y%m%d")) for date in dates]
+    assert to_ordinals(days, calendar).tolist() == ordinals
+
+
+@pytest.mark.parametrize("text", ["2005/2001", "2001-13", "01/02/2001", "2001-2005", ""])
+def test_bad_periods(text):
+    with pytest.raises(InputError, match="period"):
+        Period.parse(text)
+
+
+@pytest.mark.parametrize(("calendar", "count"), [("360_day", 360), ("noleap", 365), ("standard", 366)])
+def test_own_calendar_beyond_2262(tmp_path, calendar, count):
+    dataset = field(period="2295/2297", calendar=calendar)
+    dataset.time.attrs["calendar"] = {"noleap": "365_day", "standard": " Gregorian"}.get(calendar, calendar)
+    result = open_field(write(dataset, tmp_path / "a.nc"), "tas", period="2296-01-01/2296-12-31")
+    assert (len(result), result.time.dt.calendar) == (count, calendar)
+
+
+@pytest.mark.parametrize(("calendar", "day"), [("standard", 19880101), ("proleptic_gregorian", 19880103)])
+def test_epoch_in_year_one(tmp_path, calendar, day):
+    dataset = field(period="2000-01-01").assign_coords(time=[725738.0])
+    dataset.time.attrs = {"units": "days since 1-1-1", "calendar": calendar}
+    assert days_of(open_field(write(dataset, tmp_path / "a.nc"), "tas")) == [day]
+
+
+def test_files_with_other_epochs_stamps_and_gregorian_calendars_join(tmp_path):
+    second = field(period="2000-01-11/2000-01-12").assign_coords(time=[6.0, 86406.0])
+    second.time.attrs = {"units": "seconds since 2000-01-11", "calendar": "proleptic_gregorian"}
+    result = open_field([write(field(), tmp_path / "a.nc"), write(second, tmp_path / "b.nc")], "tas")
+    assert days_of(result) == list(range(20000101, 20000113))
+    np.testing.assert_allclose(result, formula(days_of(result), result.lat, result.lon), rtol=1e-7)
+
+
+def test_other_calendars_do_not_join(tmp_path):
+    files = [write(field(), tmp_path / "a.nc"), write(field(period="2001", calendar="noleap"), tmp_path / "b.nc")]
+    with pytest.raises(InputError, match=r"calendars differ.*b\.nc"):
+        open_field(files, "tas")
+
+
+def test_overlapping_files_lose_no_day(tmp_path, caplog):
+    short = field(period="2000-01-01/2000-01-03")
+    short["tas"] += 10
+    result = open_field([write(field(), tmp_path / "a.nc"), write(short, tmp_path / "z.nc")], "tas")
+    np.testing.assert_allclose(result, field().tas, rtol=1e-7)
+    assert "a.nc and z.nc overlap on 3 days" in caplog.text
+
+
+def test_time_that_jumps_back(tmp_path, caplog):
+    dataset = field().isel(time=[0, 1, 2, 3, 4, 3, 4, 5, 6, 7, 8, 9]).copy(deep=True)
+    dataset.tas[5] += 1
+    np.testing.assert_allclose(open_field(write(dataset, tmp_path / "a.nc"), "tas"), field().tas)
+    assert "differ from 2000-01-04" in caplog.text
+
+
+def bounded(dataset, stamps, bounds):
+    dataset = dataset.assign_coords(time=("time", stamps, dataset.time.attrs | {"bounds": "tb"}))
+    return dataset.assign(tb=(("time", "d2"), bounds))
+
+
+def test_end_stamps_and_an_instantaneous_first_record(tmp_path):
+    dataset = field(period="1999-12-31/2000-01-10")
+    ends = dataset.time.values + 0.5
+    bounds = np.column_stack([ends - 1, ends])
+    bounds[0, 0] = bounds[0, 1]
+    result = open_field(write(bounded(dataset, ends, bounds), tmp_path / "a.nc"), "tas")
+    assert days_of(result) == list(range(20000101, 20000111))
+    np.testing.assert_allclose(result, field().tas)
+
+
+def test_wrong_bounds_are_ignored_and_a_shift_is_offered(tmp_path):
+    stamps = field().time.values
+    path = write(bounded(field(), stamps, stamps[:, None] + [0, 20]), tmp_path / "a.nc")
+    assert days_of(open_field(path, "tas"))[0] == 20000101
+    assert days_of(open_field(path, "tas", shift=-1))[0] == 19991231
+
+
+@pytest.mark.parametrize(("name", "reduce"), [("tas", np.mean), ("tasmax", np.max), ("tasmin", np.min)])
+def test_only_complete_days_of_six_hourly_values(tmp_path, name, reduce):
+    dataset = field(name, "2000-01-01/2000-01-12").assign_coords(time=12 + 6 * np.arange(12))
+    dataset.time.attrs = {"units": "hours since 2000-01-01"}
+    result = open_field(write(dataset, tmp_path / "a.nc"), name)
+    assert days_of(result) == [20000102, 20000103]
+    np.testing.assert_allclose(result, reduce(dataset[name].values[2:10].reshape(2, 4, 3, 4), axis=1), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("step", "word"), [(30, "monthly"), (365, "yearly")])
+def test_not_daily(tmp_path, step, word):
+    dataset = field()
+    dataset["time"] = xr.Variable("time", 50000.0 + step * np.arange(10), dataset.time.attrs)
+    with pytest.raises(InputError, match=f"a.nc: it is {word}"):
+        open_field(write(dataset, tmp_path / "a.nc"), "tas")
