@@ -55,11 +55,15 @@ def plan(found: Any) -> None:
     print(f"Disk: about {size(found.output_bytes)} for them, and {size(found.cache_bytes)} for the whole cache")
 
 
+def _median(values: Any) -> str:
+    return f"{float(values.median()):.3f}" if values.count() else "n/a"
+
+
 def scores(results: Any) -> None:
     rows = []
     for model, by_variable in results.items():
         for variable, scored in by_variable.items():
-            medians = [f"{float(scored[key].median()):.3f}" if key in scored else "" for key in _SCORES]
+            medians = [_median(scored[key]) if key in scored else "" for key in _SCORES]
             rows.append([model, variable, "mm/day" if variable == "pr" else "degC", *medians])
     print("Test period, median over the sites:")
     table(["model", "variable", "units", *_SCORES.values()], rows)
@@ -70,8 +74,7 @@ def medians(found: Any, heading: str) -> None:
     print(heading)
     rows = []
     for name, values in found.drop_vars("valid_days", errors="ignore").items():
-        count = int(values.count())
-        rows.append([name, f"{float(values.median()):.3f}" if count else "n/a", values.units, str(count)])
+        rows.append([name, _median(values), values.units, str(int(values.count()))])
     table(["", "median", "units", "sites"], rows)
 
 
