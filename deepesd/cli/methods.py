@@ -1,1 +1,86 @@
 """The commands that compare, import and run other methods."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from deepesd.cli import printing
+from deepesd.cli.app import RecipePath, Settings, Workdir, WorkerCount, app, load
+
+
+def _flag(name: str, description: str) -> Any:
+    return typer.Option(name, help=description)
+
+
+def _print(frame: Any) -> None:
+    rows = [[f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in frame.values]
+    printing.table(list(frame.columns), rows)
+
+
+@app.command()
+def compare(
+    recipe: RecipePath,
+    model: Annotated[str | None, typer.Option(metavar="NAME", help="Only this entry of `compare`.")] = None,
+    workdir: Workdir = None,
+    workers: WorkerCount = None,
+    settings: Settings = None,
+) -> None:
+    """Train a grid of settings and seeds inside the training period, and rank them."""
+    from deepesd.pipeline.compare.command import compare
+
+    rankings = compare(load(recipe, workdir, workers, settings), model)
+    for ranking in rankings:
+        print(f"{ranking.model}, on held-out days: median over the sites, mean over folds and seeds")
+        _print(ranking.table)
+        print(f"Every score is in {ranking.path}")
+        for failure in ranking.failures:
+            print(f"error: {failure}", file=sys.stderr)
+    raise typer.Exit(int(any(ranking.failures for ranking in rankings)))
+
+
+@app.command("import-model")
+def import_model(
+    recipe: RecipePath,
+    network: Annotated[Path, typer.Argument(metavar="FILE", help="The network, in ONNX.", show_default=False)],
+    model: Annotated[str, typer.Option(metavar="NAME", help="The recipe's model that it becomes.")],
+    head: Annotated[
+        str,
+        typer.Option(
+            metavar="OUTPUTS", help="Its outputs in order: value; mean,log-variance; probability,log-shape,log-scale."
+        ),
+    ],
+    units: Annotated[str | None, typer.Option(help="K or 'kg m-2 s-1', unless it gives degC or mm/day.")] = None,
+    channels_last: Annotated[bool, _flag("--channels-last", "Its input is (batch, lat, lon, channel).")] = False,
+    north_first: Annotated[bool, _flag("--north-first", "Its rows run from north to south.")] = False,
+    by_column: Annotated[bool, _flag("--by-column", "Its sites run column by column, as in R.")] = False,
+    interleaved: Annotated[bool, _flag("--interleaved", "Its output is (batch, site, parameter).")] = False,
+    overwrite: Annotated[bool, _flag("--overwrite", "Replace the model that is there.")] = False,
+    workdir: Workdir = None,
+    workers: WorkerCount = None,
+    settings: Settings = None,
+) -> None:
+    """Wrap a network trained elsewhere in a model folder.
+
+    Its channels are the recipe's predictors.variables, in that order and standardized.
+    """
+    from deepesd.pipeline.importing import Layout, import_model
+
+    outputs = tuple(head.lower().replace("_", "-").replace(",", " ").split())
+    layout, loaded = (
+        Layout(channels_last, north_first, by_column, interleaved),
+        load(recipe, workdir, workers, settings),
+    )
+    print(f"{model}: {import_model(loaded, model, network, outputs, units, layout, overwrite)}")
+
+
+@app.command()
+def cligan(recipe: RecipePath, workdir: Workdir = None, workers: WorkerCount = None, settings: Settings = None) -> None:
+    """Downscale annual maximum precipitation from a stack of models, beside baselines."""
+    from deepesd.pipeline.cligan import run_cligan
+
+    table = run_cligan(loaded := load(recipe, workdir, workers, settings))
+    print("Test years, median over the sites (mae in mm/day):")
+    _print(table)
+    print(f"Maxima, models and maps of the scores are under {loaded.workdir / 'cligan'}")

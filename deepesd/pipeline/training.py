@@ -11,7 +11,7 @@ import numpy as np
 
 from deepesd.errors import InputError
 from deepesd.model.calibrate import calibrate
-from deepesd.model.folder import NETWORK, Climate, Contents, write_folder
+from deepesd.model.folder import NETWORK, Climate, Contents, read_card, write_folder
 from deepesd.model.runner import Runner
 from deepesd.pipeline.examples import Examples
 from deepesd.pipeline.models import chosen, folder_of, sampling_mode, training_settings
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 def train(recipe: Recipe, *, model: str | None = None) -> dict[str, Path]:
     """Fit the recipe's models, or the one named, unless they are up to date. Returns their folders."""
     sections = chosen(recipe, model)
-    own = {name: section for name, section in sections.items() if not section.path}
+    own = {name: section for name, section in sections.items() if not section.path and not _is_imported(recipe, name)}
     reanalysis = Reanalysis.of(recipe) if own else None
     test = recipe.periods.test
     if own and test and recipe.periods.train and test.overlaps(recipe.periods.train):
@@ -54,6 +54,15 @@ def train(recipe: Recipe, *, model: str | None = None) -> dict[str, Path]:
             if not _is_current(folder_of(recipe, name), fingerprint):
                 _train_one(recipe, name, examples, climate, sites, fingerprint)
     return {name: folder_of(recipe, name) for name in sections}
+
+
+def _is_imported(recipe: Recipe, name: str) -> bool:
+    folder = folder_of(recipe, name)
+    with suppress(InputError):
+        if "imported" in read_card(folder).get("provenance", {}):
+            log.info("%s is imported, and is kept; remove %s to train it from the recipe", name, folder)
+            return True
+    return False
 
 
 def _is_current(folder: Path, fingerprint: str) -> bool:

@@ -11,6 +11,7 @@ from deepesd.days import ALL_MONTHS
 from deepesd.errors import InputError, RecipeError
 from deepesd.recipe import yamltext
 from deepesd.recipe.messages import explain
+from deepesd.recipe.methods import Cligan, Comparison
 from deepesd.recipe.sections import (
     Cluster,
     Ensemble,
@@ -50,6 +51,8 @@ class Recipe(Section):
     ensemble: Ensemble | None = None
     cluster: Cluster = Cluster()
     publish: Publish | None = None
+    compare: dict[Name, Comparison] = Field(default_factory=dict)
+    cligan: Cligan = Cligan()
 
     @classmethod
     def load(

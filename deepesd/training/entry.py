@@ -22,8 +22,8 @@ FEWEST_DAYS = 10
 def require_torch(method: str) -> None:
     if importlib.util.find_spec("torch") is None:
         raise InputError(
-            f"training {method} needs PyTorch, which is not installed: install the `train` extra "
-            "(pip install 'deepesd[train]'). The architectures glm1, glm4 and glm-pc work without it"
+            f"training {method} needs PyTorch, which is not installed: install the `train` extra. "
+            "The architectures glm1, glm4 and glm-pc work without it"
         )
 
 

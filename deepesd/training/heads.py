@@ -1,5 +1,6 @@
 """From a network's raw outputs to the parameters of a distribution, and the losses on those."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +18,8 @@ RATIO_ZERO = 150 - ZERO_CELSIUS  # degC; ratios are taken from a temperature col
 # The variance's own weights learn at full speed whatever this is, as Adam rescales each gradient.
 # A small share keeps it from pulling the shared layers away from the mean.
 _VARIANCE_SHARE = 0.05
+# Far from the training days a log variance grows without bound, and a draw would overflow and have no order.
+_LARGEST_LOG_VARIANCE = 2 * math.log(20)
 
 
 class Head(nn.Module):
@@ -56,7 +59,7 @@ class Head(nn.Module):
         for step in steps:
             unit = (ordered[-1] - RATIO_ZERO).relu() if self.constraint == "multiplicative" else 1
             ordered.append(ordered[-1] + step.relu() * unit)
-        return torch.cat([torch.cat(ordered, dim=1), free[:, :, 1:]], dim=2)
+        return torch.cat([torch.cat(ordered, dim=1), free[:, :, 1:].clamp(max=_LARGEST_LOG_VARIANCE)], dim=2)
 
     def write_constraint(self, graph: Graph, free: str) -> str:
         """As `forward`. Each value is the one before plus a non-negative step, so rounding keeps order."""
@@ -77,7 +80,8 @@ class Head(nn.Module):
         means = graph.add("Concat", *ordered, axis=1)
         if parameters == 1:
             return means
-        return graph.add("Concat", means, part(slice(0, variables), slice(1, parameters)), axis=2)
+        log_variance = graph.add("Min", part(slice(0, variables), slice(1, 2)), np.array(_LARGEST_LOG_VARIANCE))
+        return graph.add("Concat", means, log_variance, axis=2)
 
     def loss(self, parameters: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         """The loss summed over the observations that exist, and their number."""

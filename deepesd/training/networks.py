@@ -53,7 +53,6 @@ def fit_networks(
                     "the predictors say nothing about the target: try another seed, a lower "
                     "training.learning_rate, or more maps in the last of `filters`"
                 )
-                log.warning("%s: %s", ", ".join(network.variables), warnings[-1])
     if len(results) > 1:
         graph.add("Div", graph.add("Sum", *results), np.array(float(len(results))))
     if network.architecture not in ("cnn-dense", "unet-full"):

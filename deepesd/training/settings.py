@@ -36,8 +36,20 @@ _PAPER = {"max_epochs": 10_000, "batch_size": 100, "learning_rate": 1e-4, "weigh
 _PAPER_UNET = _PAPER | {"batch_size": 512, "learning_rate": 5e-4, "patience": 75}
 
 
+def unused_keys(architecture: str) -> set[str]:
+    """The keys of a model that this architecture does not read."""
+    unused = {key for key in _SHAPE_KEYS if key not in _SHAPES.get(architecture, _SHAPE_KEYS)}
+    return unused | {"training", "networks", "constraint"} if architecture.startswith("glm") else unused
+
+
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def with_defaults(self, defaults: dict[str, Any]) -> Self:
+        """A copy with these values, which still tells what was given from what was filled in."""
+        copy = self.model_copy(update=defaults)
+        copy.model_fields_set.intersection_update(self.model_fields_set)
+        return copy
 
 
 class Training(Section):
@@ -104,9 +116,7 @@ class Network(Section):
         architecture = self.architecture or ("cnn1" if rain else "cnn10")
         usual = "bernoulli-gamma" if rain else "gaussian" if len(self.variables) == 1 else "mse"
         shape = {key: value for key, value in _SHAPES[architecture].items() if getattr(self, key) is None}
-        filled = self.model_copy(
-            update={"architecture": architecture, "distribution": self.distribution or usual, **shape}
-        )
+        filled = self.with_defaults({"architecture": architecture, "distribution": self.distribution or usual, **shape})
         filled._check_outputs()
         filled._check_shape()
         if filled.is_glm:
@@ -114,7 +124,7 @@ class Network(Section):
             return filled
         preset = _FAST if self.training.preset == "fast" else _PAPER_UNET if filled.is_unet else _PAPER
         unset = {key: value for key, value in preset.items() if getattr(self.training, key) is None}
-        return filled.model_copy(update={"training": self.training.model_copy(update=unset)})
+        return filled.with_defaults({"training": self.training.with_defaults(unset)})
 
     def _check_outputs(self) -> None:
         if not self.variables:

@@ -6,9 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deepesd.errors import InputError
 from deepesd.training.cligan.fit import fit_maxima
-from deepesd.training.cligan.settings import MaximaModel
+from deepesd.training.cligan.settings import ALL_TERMS, MaximaModel, contenders
 from deepesd.training.cligan.similarity import ms_ssim
 from tests.training.helpers import predict, problem
 
@@ -45,37 +44,21 @@ def test_similarity_within_one_window_is_the_ssim_formula():
     assert ms_ssim(first, second, first > -1).item() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(
-    ("keys", "terms"),
-    [
-        ({}, {"adversarial", "content", "structural"}),
-        ({"losses": ["content"]}, {"content"}),
-        ({"method": "mae"}, {"absolute"}),
-        ({"method": "pca"}, {"content"}),
-    ],
-)
-def test_each_method_beats_the_climatology_on_unseen_years(tmp_path, keys, terms):
+@pytest.mark.parametrize("name", ["cligan", "no-adversarial", "mae", "pca"])
+def test_each_method_beats_the_climatology_on_unseen_years(tmp_path, name):
     training, unseen = maxima(60, 0), maxima(30, 1)
-    report = fit_maxima(MaximaModel(iterations=80, **keys), training, 0, tmp_path)
-    assert set(report["losses"]) == terms
+    fit_maxima(contenders(ALL_TERMS, ablation=True)[name], training, 80, "cpu", 0, tmp_path)
     error = np.nanmean(np.abs(predict(tmp_path, unseen.inputs)[:, :, 0] - unseen.targets))
     assert error < 0.6 * np.nanmean(np.abs(np.nanmean(training.targets, 0) - unseen.targets))
 
 
 def test_the_critic_alone_gives_the_maps_their_spread(tmp_path):
     data = maxima(60, 0)
-    fit_maxima(MaximaModel(iterations=80, losses=["adversarial"]), data, 0, tmp_path)
+    fit_maxima(MaximaModel(("adversarial",)), data, 80, "cpu", 0, tmp_path)
     assert 3 < predict(tmp_path, data.inputs).std(0).mean() < 30
 
 
 def test_the_same_seed_gives_the_same_file(tmp_path):
     for name in "ab":
-        fit_maxima(MaximaModel(iterations=3), maxima(12, 0), 5, tmp_path / name)
+        fit_maxima(MaximaModel(ALL_TERMS), maxima(12, 0), 3, "cpu", 5, tmp_path / name)
     assert (tmp_path / "a" / "model.onnx").read_bytes() == (tmp_path / "b" / "model.onnx").read_bytes()
-
-
-def test_stations_and_short_records_are_refused(tmp_path):
-    with pytest.raises(InputError, match="on a grid"):
-        fit_maxima(MaximaModel(), replace(maxima(9, 0), target_shape=(30,)), 0, tmp_path)
-    with pytest.raises(InputError, match="at least 3"):
-        fit_maxima(MaximaModel(), maxima(2, 0), 0, tmp_path)

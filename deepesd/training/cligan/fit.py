@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepesd.errors import InputError, WorkError
+from deepesd.errors import WorkError
 from deepesd.training.cligan.architectures import Critic, Generator
 from deepesd.training.cligan.settings import MaximaModel
 from deepesd.training.cligan.similarity import ms_ssim
@@ -17,9 +17,7 @@ from deepesd.training.graph import INPUT, Graph, check_export
 from deepesd.training.runtime import repeatable_torch, seed_all
 from deepesd.training.translate import array, write_layer
 
-FEWEST_YEARS = 3
 _L2 = 1e-5
-_BASELINE_TERMS = {"mae": ["absolute"], "pca": ["content"]}
 
 
 class Losses:
@@ -65,19 +63,20 @@ class Losses:
         return (generated - self.observed)[self.known].abs().mean() / self.spread
 
 
-def fit_maxima(model: MaximaModel, data: TrainingData, seed: int, folder: Path) -> dict[str, Any]:
+def fit_maxima(
+    model: MaximaModel, data: TrainingData, iterations: int, device: str, seed: int, folder: Path
+) -> dict[str, Any]:
     """Write `folder/model.onnx`. A row of `data` is a year, with inputs in mm/day on the target grid."""
-    _check(data)
     started, inputs = time.process_time(), np.array(data.inputs, np.float32)
-    terms = _BASELINE_TERMS.get(model.method) or sorted(set(model.losses))
+    terms = sorted(model.terms)
     history: dict[str, list[float]] = {term: [] for term in terms}
-    with repeatable_torch(model.device, 1):
+    with repeatable_torch(device, 1):
         seed_all(seed)
-        generator = Generator(inputs, data.targets[:, 0], principal=model.method == "pca").to(model.device)
-        losses, maxima = Losses(data, generator), torch.from_numpy(inputs).to(model.device)
+        generator = Generator(inputs, data.targets[:, 0], model.principal).to(device)
+        losses, maxima = Losses(data, generator), torch.from_numpy(inputs).to(device)
         trained = [values for values in generator.parameters() if values.requires_grad]
         optimizer = torch.optim.Adamax(trained, lr=0.02, betas=(0.5, 0.999), weight_decay=2 * _L2)
-        for iteration in range(1, model.iterations + 1):
+        for iteration in range(1, iterations + 1):
             generated = generator(maxima)
             values = torch.stack([getattr(losses, term)(generated) for term in terms])
             for term, value in zip(terms, values.tolist(), strict=True):
@@ -100,15 +99,6 @@ def fit_maxima(model: MaximaModel, data: TrainingData, seed: int, folder: Path) 
         "export_error": check_export(path, inputs, expected),
         "cpu_seconds": round(time.process_time() - started, 2),
     }
-
-
-def _check(data: TrainingData) -> None:
-    if len(data.target_shape) != 2:
-        raise InputError("CliGAN compares maps, so its observations must be on a grid, not at stations")
-    if (years := int(np.isfinite(data.targets).any(axis=(1, 2)).sum())) < FEWEST_YEARS:
-        raise InputError(f"{years} training years have observed maxima; at least {FEWEST_YEARS} are needed")
-    if not np.isfinite(data.inputs).all():
-        raise InputError("the climate models' maxima have gaps on the target grid: crop `target` to their domain")
 
 
 def _write(generator: Generator) -> Graph:

@@ -1,25 +1,21 @@
-"""What a recipe may say about a model of annual maxima."""
+"""The models of annual maxima."""
 
-from typing import Annotated, Literal, Self
-
-from pydantic import Field, model_validator
-
-from deepesd.training.settings import Section
+from dataclasses import dataclass
+from typing import Literal
 
 LossTerm = Literal["adversarial", "content", "structural"]
 ALL_TERMS: tuple[LossTerm, ...] = ("adversarial", "content", "structural")
 
 
-class MaximaModel(Section):
-    """CliGAN, or a baseline: its generator on the mean absolute error, or the principal-component network."""
+@dataclass(frozen=True)
+class MaximaModel:
+    terms: tuple[str, ...]  # of the loss: CliGAN's own, or "absolute" for the mean absolute error
+    principal: bool = False  # the principal-component network, in place of the convolutional generator
 
-    method: Literal["cligan", "mae", "pca"] = "cligan"
-    losses: Annotated[tuple[LossTerm, ...], Field(min_length=1)] = ALL_TERMS
-    iterations: int = Field(default=300, ge=1, le=1_000_000)
-    device: Literal["cpu", "cuda"] = "cpu"
 
-    @model_validator(mode="after")
-    def _losses_are_read(self) -> Self:
-        if self.method != "cligan" and self.losses != ALL_TERMS:
-            raise ValueError(f"`losses` switches the terms of cligan; the baseline {self.method} has its own loss")
-        return self
+def contenders(terms: tuple[str, ...], ablation: bool) -> dict[str, MaximaModel]:
+    """CliGAN and its two baselines, by name. The ablation leaves out each term of the loss in turn."""
+    models = {"cligan": MaximaModel(terms), "mae": MaximaModel(("absolute",)), "pca": MaximaModel(("content",), True)}
+    for left_out in terms if ablation and len(terms) > 1 else ():
+        models[f"no-{left_out}"] = MaximaModel(tuple(term for term in terms if term != left_out))
+    return models

@@ -1,0 +1,53 @@
+"""Train every daily architecture with its defaults, and print its skill and cost as a Markdown table.
+
+    python benchmarks/methods.py RECIPE [ARCHITECTURE ...]
+
+The recipe gives the data and the periods, and needs observations of tas and pr. Its models are not used.
+"""
+
+import argparse
+import json
+import tempfile
+from pathlib import Path
+from typing import get_args
+
+import xarray as xr
+
+import deepesd
+from deepesd.evaluate.scores import scores
+from deepesd.pipeline.hindcast import predict_test_period
+from deepesd.pipeline.models import load_model
+from deepesd.pipeline.observations import observed
+from deepesd.training.settings import Architecture
+
+SHOWN = {"tas": ["rmse"], "pr": ["rocss", "spearman"]}
+
+
+def measure(path: Path, workdir: str, architecture: str, variable: str) -> list[str]:
+    models = json.dumps({variable: {"architecture": architecture}})
+    recipe = deepesd.Recipe.load(path, overrides=[f"models={models}"], workdir=workdir)
+    deepesd.train(recipe)
+    model = load_model(recipe, variable)
+    truth = observed(recipe, variable, recipe.periods.test, model.runner.contents.target).lazy()
+    with xr.open_dataset(predict_test_period(recipe, model, Path(workdir, "predicted.nc"))) as predicted:
+        scored = scores(truth, predicted[variable], variable, predicted.get("wet_probability"))
+    fit = model.runner.contents.provenance["fit"]
+    medians = [f"{float(scored[name].median()):.3f}" for name in SHOWN[variable]]
+    return [*medians, f"{fit['parameters']:,}", f"{fit['cpu_seconds']:.1f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("recipe", type=Path)
+    parser.add_argument("architectures", nargs="*", default=get_args(Architecture))
+    arguments = parser.parse_args()
+    print("| Architecture | tas RMSE, °C | Parameters | CPU s | pr ROCSS | pr Spearman | Parameters | CPU s |")
+    print("|---" * 8 + "|")
+    with tempfile.TemporaryDirectory() as workdir:
+        for architecture in arguments.architectures:
+            cells = [cell for variable in SHOWN for cell in measure(arguments.recipe, workdir, architecture, variable)]
+            print(f"| `{architecture}` | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

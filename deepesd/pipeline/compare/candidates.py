@@ -1,0 +1,66 @@
+"""From a grid of settings to the distinct models that it describes."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+from pydantic import ValidationError
+
+from deepesd.errors import RecipeError
+from deepesd.recipe.messages import explain
+from deepesd.recipe.schema import Recipe
+from deepesd.recipe.sections import PredictorSection
+from deepesd.training.settings import Network, unused_keys
+
+MOST_RUNS = 10_000
+_CONTEXT = "context_days"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    label: str
+    network: Network
+    context_days: tuple[int, ...]
+
+
+def candidates(recipe: Recipe, name: str) -> list[Candidate]:
+    """Each grid's combinations, laid over the model. A key is left out where the architecture has no use for it."""
+    section = recipe.compare[name]
+    count = sum(math.prod(map(len, grid.values())) for grid in section.grid)
+    if (runs := count * max(len(section.seeds), 1) * section.folds) > MOST_RUNS:
+        raise RecipeError(f"compare.{name} asks for {runs:,} runs, and the limit is {MOST_RUNS:,}: thin the grid")
+    found: dict[tuple[str, tuple[int, ...]], Candidate] = {}
+    for grid in section.grid:
+        if "variables" in grid:
+            raise RecipeError(f"compare.{name}.grid: `variables` cannot vary, as the scores would not be comparable")
+        used: set[str] = set()
+        for values in product(*grid.values()):
+            candidate, keys = _candidate(recipe, name, dict(zip(grid, values, strict=True)))
+            found.setdefault((candidate.network.model_dump_json(), candidate.context_days), candidate)
+            used |= keys
+        if idle := sorted(set(grid) - used):
+            raise RecipeError(f"compare.{name}.grid: none of its architectures has a use for `{idle[0]}`")
+    return list(found.values())
+
+
+def _candidate(recipe: Recipe, name: str, choice: dict[str, Any]) -> tuple[Candidate, set[str]]:
+    model = recipe.models[name]
+    keys = model.model_dump(include=set(Network.model_fields), exclude_unset=True)
+    unused = unused_keys(str(choice.get("architecture") or model.architecture))
+    choice = {key: value for key, value in choice.items() if key.partition(".")[0] not in unused}
+    keys = {key: value for key, value in keys.items() if key not in unused}
+    keys |= {key: value for key, value in choice.items() if not key.startswith("training.") and key != _CONTEXT}
+    if training := {key[len("training.") :]: value for key, value in choice.items() if key.startswith("training.")}:
+        keys["training"] = keys.get("training", {}) | training
+    label = " ".join(f"{key}={_as_text(value)}" for key, value in choice.items()) or "as in the recipe"
+    try:
+        predictors = PredictorSection.model_validate({_CONTEXT: choice.get(_CONTEXT, recipe.predictors.context_days)})
+        return Candidate(label, Network.model_validate(keys).resolved(), predictors.context_days), set(choice)
+    except (ValidationError, RecipeError) as error:
+        problem = explain(error, Network)[0] if isinstance(error, ValidationError) else error
+        raise RecipeError(f"compare.{name}.grid, with {label}: {problem}") from None
+
+
+def _as_text(value: Any) -> str:
+    return f"[{','.join(map(_as_text, value))}]" if isinstance(value, list | tuple) else str(value)

@@ -1,0 +1,39 @@
+# The settings that cross-validated best, in place of the published DeepESD defaults.
+# Point the paths at your own files. docs/choosing.md gives the evidence, and how to check it on your data.
+format_version: 1
+name: best-skill
+
+predictors:
+  variables: [psl, ta850, hus850, ua850, va850, zg500]
+  reanalysis: data/era5/*.nc
+  grid: {lon: [-12, 6], lat: [34, 46], step: 2}
+  context_days: [-1, 0, 1]    # the largest gain, above all for precipitation
+
+observations: data/eobs/*.nc
+target: {lon: [-10, 4], lat: [36, 44]}
+
+periods:
+  train: 1979/2002
+  test: 2003/2008
+  reference: 1979/2005
+
+models:
+  tas: {architecture: cnn10, networks: 3}
+  pr: {architecture: cnn1, networks: 3, sampling: coherent}
+
+compare:                      # for `deepesd compare`
+  tas: &check {grid: {context_days: [[0], [-1, 0, 1]], networks: [1, 3]}, folds: 3}
+  pr: *check
+
+ensemble:
+  catalogs: [data/cmip6]
+  experiments:
+    historical: 1979/2014
+    ssp585: 2015/2100
+
+publish:
+  domain_id: IBE-50i
+  institution_id: MY-INSTITUTE
+  institution: My Institute
+  contact: me@example.org
+  training_id: ERA5-EOBS
