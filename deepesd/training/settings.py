@@ -32,6 +32,7 @@ _SHAPES: dict[str, dict[str, Any]] = {
 _SHAPE_KEYS = ("filters", "padding", "levels", "last_filters", "last_norm", "regions")
 
 _FAST = {"max_epochs": 40, "batch_size": 32, "learning_rate": 4e-3, "weight_decay": 0.1, "patience": 15}
+_FAST_RAIN = _FAST | {"weight_decay": 0.4}  # rain is noisier, and is overfitted sooner
 _PAPER = {"max_epochs": 10_000, "batch_size": 100, "learning_rate": 1e-4, "weight_decay": 0.0, "patience": 30}
 _PAPER_UNET = _PAPER | {"batch_size": 512, "learning_rate": 5e-4, "patience": 75}
 
@@ -122,7 +123,8 @@ class Network(Section):
         if filled.is_glm:
             filled._check_glm()
             return filled
-        preset = _FAST if self.training.preset == "fast" else _PAPER_UNET if filled.is_unet else _PAPER
+        fast = _FAST_RAIN if rain else _FAST
+        preset = fast if self.training.preset == "fast" else _PAPER_UNET if filled.is_unet else _PAPER
         unset = {key: value for key, value in preset.items() if getattr(self.training, key) is None}
         return filled.with_defaults({"training": self.training.with_defaults(unset)})
 
