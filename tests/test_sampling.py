@@ -88,3 +88,8 @@ def test_thresholds_are_the_quantile_at_the_dry_share():
     observed[:50, 0], observed[:, 1], observed[:, 2] = np.nan, 0, 2
     expected = np.quantile(logits[50:, 0], (observed[50:, 0] < 1).mean())
     np.testing.assert_allclose(wet_thresholds(logits, observed), [expected, np.inf, -np.inf], rtol=1e-6)
+
+
+def test_tied_probabilities_do_not_make_every_day_wet():
+    logits, observed = np.repeat([-2.0, 1], [80, 20])[:, None], np.repeat([0.0, 5], [75, 25])[:, None]
+    assert (logits >= wet_thresholds(logits, observed)).sum() == 20

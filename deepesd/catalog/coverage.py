@@ -107,7 +107,7 @@ def is_scenario(experiment: str) -> bool:
 
 def cover(member: Member, rows: Sequence[Row], request: Request) -> Coverage:
     """The first grid on which the member has everything. Otherwise an error that says why not."""
-    labels = sorted({row.grid_label for row in rows}, key=lambda label: (label != "gn", label))
+    labels = sorted({row.grid_label for row in rows} or {""}, key=lambda label: (label != "gn", label))
     errors: list[InputError] = []
     for label in labels:
         try:

@@ -19,21 +19,28 @@ _SYNONYMS = {"variant_label": "member_id"}
 
 def search(table: pd.DataFrame, queries: Sequence[Query], within: Query | None = None) -> pd.DataFrame:
     """The rows that match `within` and any of the queries. Values are globs, in any letter case."""
+    table, found = table.reset_index(drop=True), set()
+    for query in queries or [{}]:
+        for facets in _readings(table, {**query}):
+            exact = {name: _matching(table[name], globs) for name, globs in facets.items()}
+            for name, globs in (within or {}).items():
+                allowed = _matching(table[name], globs)
+                exact[name] = [value for value in exact.get(name, allowed) if value in allowed]
+            narrowing = {name: values for name, values in exact.items() if len(values) < table[name].nunique()}
+            if not narrowing:
+                return table
+            if all(narrowing.values()):
+                found.update(_row_numbers(table, narrowing))
+    return table.loc[sorted(found)]
+
+
+def _row_numbers(table: pd.DataFrame, facets: dict[str, list[str]]) -> list[int]:
     from intake_esm import esm_datastore
 
-    table = table.reset_index(drop=True).assign(row=lambda rows: rows.index)
+    searched = table[[*dict.fromkeys(["variable_id", "path", *facets])]].assign(row=table.index)
     with warnings.catch_warnings(action="ignore"):  # it warns of every empty result
-        store = esm_datastore({"esmcat": descriptor(list(table.columns)), "df": table})
-        found = []
-        for query in queries or [{}]:
-            for facets in _readings(table, {**query}):
-                exact = {name: _matching(table[name], globs) for name, globs in facets.items()}
-                for name, globs in (within or {}).items():
-                    allowed = _matching(table[name], globs)
-                    exact[name] = [value for value in exact.get(name, allowed) if value in allowed]
-                if all(exact.values()):
-                    found += store.search(**exact).df.row.tolist()
-    return table.loc[sorted(set(found))].drop(columns="row")
+        store = esm_datastore({"esmcat": descriptor(list(searched.columns)), "df": searched})
+        return store.search(**facets).df.row.tolist()
 
 
 def _readings(table: pd.DataFrame, query: dict[str, Sequence[str]]) -> list[dict[str, Sequence[str]]]:

@@ -1,5 +1,7 @@
 """The `deepesd` command: arguments and printing. Each command imports what it needs, so that help is quick."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -45,6 +47,8 @@ def main() -> None:
     logger.setLevel(logging.DEBUG if debug else logging.INFO)
     logger.propagate = False
     signal.signal(signal.SIGTERM, _terminate)
+    gc.set_threshold(50_000)  # the scientific libraries make a million objects as they load, and free none
+    atexit.register(gc.freeze)  # nor need they be searched for cycles on the way out
     try:
         app([argument for argument in sys.argv[1:] if argument != "--debug"], prog_name="deepesd")
     except SystemExit as stop:

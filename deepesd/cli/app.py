@@ -1,16 +1,29 @@
 """The application, and the arguments that commands share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from deepesd import __version__
 
 if TYPE_CHECKING:
     from deepesd.recipe import Recipe
 
+_ORDER = "demo init catalog plan train validate produce verify report run"
+
+
+class _Commands(TyperGroup):
+    def list_commands(self, ctx: Any) -> list[str]:
+        """In the order of the work, and with summaries that wrap and are not cut off."""
+        for command in self.commands.values():
+            command.short_help = (command.help or "").partition("\n\n")[0]
+        return list(dict.fromkeys([*_ORDER.split(), *sorted(self.commands)]))
+
+
 app = typer.Typer(
+    cls=_Commands,
     help="Downscale climate model archives into a published high-resolution ensemble. New here? Try: deepesd demo",
     no_args_is_help=True,
     add_completion=False,

@@ -59,6 +59,9 @@ def produce(
     settings: Settings = None,
 ) -> None:
     """Downscale the ensemble and publish it, skipping what is done."""
+    from deepesd.pipeline.processes import start_fork_server
+
+    start_fork_server()
     part = re.fullmatch(r"(\d+)/(\d+)", shard or "")
     if shard is not None and not part:
         raise InputError(f"--shard {shard}: write I/N, as in --shard 2/8")

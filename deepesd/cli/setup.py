@@ -33,7 +33,7 @@ def demo(
         f"  recipe           {path}\n"
         "Try next:\n"
         f"  deepesd plan {quoted}\n"
-        f"  deepesd produce {quoted} --set models.pr.sampling=coherent --set publish.version=v2\n"
+        f"  deepesd produce {quoted} --set models.pr.sampling=coherent --set publish.version=v20990101\n"
         "  deepesd init my-project    # a recipe for your own data"
     )
 

@@ -48,12 +48,9 @@ class Weather:
         return {
             "psl": 101500 + 700 * pressure + 100 * self.bias,
             "ta": ta,
-            "hus": 0.004 * np.exp(0.25 * moisture + 0.02 * (ta - 279)),
+            "hus": 0.004 * np.exp(0.25 * moisture) * _capacity(ta),
             "tas": ta + 7,
-            "pr": 3
-            * np.maximum(0.7 * moisture - 0.7 * pressure + 0.3 - 0.3 * self.season, 0)
-            * np.exp(0.02 * self.trend)
-            / 86400,
+            "pr": 3 * np.maximum(0.7 * moisture - 0.7 * pressure + 0.3, 0) * _capacity(ta) / 86400,
         }
 
     def observed(self, lat: np.ndarray, lon: np.ndarray) -> dict[str, np.ndarray]:
@@ -66,7 +63,13 @@ class Weather:
             np.random.default_rng(1).standard_normal((3, *pressure.shape)), (0, 0, 2, 2), mode="wrap"
         )
         noise /= noise.std()
-        tas = self._warmth(lat, warmth) - 273.15 + 9 - 6 * height + 0.8 * pressure * self.season + 0.7 * noise[0]
-        lift = 0.7 * moisture - 0.7 * pressure + 0.35 * noise[1] + 0.3 * height - 0.3 * self.season - 0.35
-        pr = np.where(lift > 0, 1 + (3 + 3 * height) * (0.2 + lift) * np.exp(0.5 * noise[2]), 0)
+        ta = self._warmth(lat, warmth)
+        tas = ta - 273.15 + 9 - 6 * height + 0.8 * pressure * self.season + 0.7 * noise[0]
+        lift = 0.7 * moisture - 0.7 * pressure + 0.35 * noise[1] + 0.3 * height - 0.35
+        pr = np.where(lift > 0, 1 + (3 + 3 * height) * (0.2 + lift) * np.exp(0.5 * noise[2]) * _capacity(ta), 0)
         return {name: np.where(sea, np.nan, values) for name, values in (("tas", tas), ("pr", pr))}
+
+
+def _capacity(ta: np.ndarray) -> np.ndarray:
+    """Warmer air holds more water, and so rains harder."""
+    return np.exp(0.03 * (ta - 279))

@@ -67,5 +67,9 @@ def wet_thresholds(logits: np.ndarray, observed: np.ndarray) -> np.ndarray:
         position, sites = dry_share * (count - 1), np.arange(len(count))
         below, above = (ordered[rounded(position).astype(int), sites] for rounded in (np.floor, np.ceil))
         quantile = below + position % 1 * (above - below)
+        # A saturated ReLU gives many days one value. If the cut falls among them, they go where most belong.
+        under, up_to = ((side(ordered, quantile)).sum(axis=0) for side in (np.less, np.less_equal))
+        mostly_dry = (below == above) & (up_to - position < position - under) & (up_to < count)
+        quantile = np.where(mostly_dry, (quantile + ordered[np.minimum(up_to, count - 1), sites]) / 2, quantile)
         thresholds[block] = np.select([dry_share == 1, dry_share == 0], [np.inf, -np.inf], quantile)
     return thresholds

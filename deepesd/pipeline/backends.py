@@ -11,28 +11,20 @@ import sys
 from contextlib import ExitStack
 from typing import Any
 
+import dask
+from dask.system import cpu_count
 from distributed import Client, LocalCluster, Nanny, Worker
 
 from deepesd.errors import InputError, RecipeError, WorkError
+from deepesd.pipeline.processes import WORKER_ENVIRONMENT, deaf_to_ctrl_c, start_fork_server
 from deepesd.recipe.sections import Cluster
 
 log = logging.getLogger(__name__)
-WORKER_ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "HDF5_USE_FILE_LOCKING": "FALSE",  # many cluster file systems refuse locks, and each file has one writer
-    # dask's own setting hands every freed chunk buffer back to the kernel, which doubles the time of reading.
-    "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
-    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
-}
 _CONNECT_TIMEOUT, _WORKER_TIMEOUT = 10, 600  # seconds
 
 
 def allowed_cpus() -> int:
     """The least of the CPU affinity, the cgroup's quota and the batch allocation."""
-    from dask.system import cpu_count
-
     stated = next(filter(None, map(os.environ.get, ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS"))), "")
     return max(min([cpu_count(), *([int(stated)] if stated.isdigit() else [])]), 1)
 
@@ -45,10 +37,14 @@ def connect(section: Cluster, stack: ExitStack) -> Client:
     if section.kind == "address":
         return _running_scheduler(section, stack)
     try:
-        cluster = {"local": _local, "cuda": _cuda}.get(section.kind, _batch)(section, stack)
+        with deaf_to_ctrl_c():
+            cluster = {"local": _local, "cuda": _cuda}.get(section.kind, _batch)(section, stack)
     except (TypeError, ValueError) as error:
         raise RecipeError(f"cluster: dask refuses these settings: {str(error).splitlines()[0]}") from error
-    return stack.enter_context(Client(cluster, set_as_default=False))
+    client = stack.enter_context(Client(cluster, set_as_default=False))
+    if section.kind == "local":  # only now, since a client waits for the workers that its cluster has
+        cluster.scale(section.workers or (section.model_extra or {}).get("n_workers") or allowed_cpus())
+    return client
 
 
 def _running_scheduler(section: Cluster, stack: ExitStack) -> Client:
@@ -85,17 +81,15 @@ def node_options() -> dict[str, Any]:
         "dashboard_address": "127.0.0.1:0",
         "memory_limit": 0,  # dask would count memory-mapped weights, and pause the worker for good
         "silence_logs": logging.INFO if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL,
-        "preload": ["deepesd.pipeline.worker"],
     }
 
 
 def _local(section: Cluster, stack: ExitStack) -> Any:
     options = _passed_on(section, LocalCluster, Nanny, Worker)
-    count = options.pop("n_workers", None)
     quiet = {} if "dashboard_address" in options else {"scheduler_kwargs": {"dashboard": False}}
-    cluster = stack.enter_context(LocalCluster(**node_options() | quiet | options, n_workers=0))
-    cluster.scale(section.workers or count or allowed_cpus())  # returns at once
-    return cluster
+    start_fork_server()
+    stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}))
+    return stack.enter_context(LocalCluster(**node_options() | quiet | options | {"n_workers": 0}))
 
 
 def _extra(name: str, extra: str) -> Any:

@@ -14,6 +14,7 @@ from distributed import Client, KilledWorker, as_completed
 
 from deepesd.errors import DeepESDError, WorkError
 from deepesd.pipeline import backends
+from deepesd.pipeline.processes import WORKER_ENVIRONMENT, kept_environment
 from deepesd.pipeline.progress import tracking
 from deepesd.pipeline.worker import run_task
 from deepesd.recipe.sections import Cluster
@@ -21,7 +22,7 @@ from deepesd.recipe.sections import Cluster
 log = logging.getLogger(__name__)
 _SETTINGS = {
     "distributed.worker.profile.enabled": False,
-    "distributed.nanny.pre-spawn-environ": backends.WORKER_ENVIRONMENT,
+    "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.scheduler.active-memory-manager.start": False,
@@ -129,17 +130,15 @@ def routes(client: Client, section: Cluster) -> dict[bool, dict[str, Any]]:
 @contextmanager
 def _isolated() -> Iterator[None]:
     """Our dask settings, and the caller's environment and logging as they were afterwards."""
-    main, environment = sys.modules["__main__"], dict(os.environ)
+    main = sys.modules["__main__"]
     dask_log = logging.getLogger("distributed")
     level = dask_log.level
     # A spawned worker imports the main script again, which would rerun one that has no `__main__` guard.
     sys.modules["__main__"] = types.ModuleType("__main__")
     dask_log.setLevel(logging.INFO if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL)
     try:
-        with dask.config.set(_SETTINGS):
+        with dask.config.set(_SETTINGS), kept_environment():
             yield
     finally:
         sys.modules["__main__"] = main
         dask_log.setLevel(level)
-        os.environ.clear()
-        os.environ.update(environment)

@@ -1,7 +1,7 @@
 """The GCM runs that drive the networks: who is usable, and each one's blocks, cache entries and timelines."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -49,20 +49,17 @@ def find_drivers(
     reference = None if recipe.harmonization.method == "none" else predictors.reference
     reach = max(map(abs, predictors.context_days))
     request = request_for(ensemble, predictors.channels, predictors.months, reference=reference, reach=reach)
-    found = search(table, ensemble.select, {"experiment_id": [*ensemble.experiments, request.baseline]})
-    names = {name for channel in predictors.channels for name in variable_names(channel)}
-    rows = by_member(found[found.variable_id.str.lower().isin(names)])
-    members = [
-        member
-        for member in by_member(found.drop_duplicates(list(Member.__annotations__)))
-        if member.matches(glob or "*")
-    ]
+    experiments = {"experiment_id": [*ensemble.experiments, request.baseline]}
+    names = [name for channel in predictors.channels for name in variable_names(channel)]
+    rows = by_member(search(table, ensemble.select, experiments | {"variable_id": names}))
+    # Runs with no daily predictor at all are listed too, so that the plan can say what they lack.
+    found = search(table, [{"table_id": ["*"]} | query for query in ensemble.select or [{}]], experiments)
+    listed = by_member(found.drop_duplicates([field.name for field in fields(Member)]))
+    members = [member for member in listed if member.matches(glob or "*")]
     if not members:
-        sources, experiments = (", ".join(sorted(table[role].unique())[:30]) for role in ("source_id", "experiment_id"))
+        sources, held = (", ".join(sorted(table[role].unique())[:30]) for role in ("source_id", "experiment_id"))
         wanted = f"--member {glob}" if len(found) else "ensemble.select and ensemble.experiments"
-        raise InputError(
-            f"no daily run in the catalogs matches {wanted}. They hold {sources}, with the experiments {experiments}"
-        )
+        raise InputError(f"no run in the catalogs matches {wanted}. They hold {sources}, with the experiments {held}")
     drivers, unusable = [], []
     for member in members:
         try:

@@ -34,7 +34,7 @@ def _headers(source: Source, names: Sequence[str], named: bool, alone: bool) -> 
     from deepesd.catalog.table import read_catalog
 
     table = read_catalog(source.catalog, source.columns, needed=("variable_id", "path"))
-    found = search(table, source.select, {"path": ["*"]})
+    found = search(table, source.select)
     runs = {"_".join(filter(None, run)) for run in found[["source_id", "experiment_id", "member_id", "rcm_id"]].values}
     if len(runs) > 1:
         raise InputError(

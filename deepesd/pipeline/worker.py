@@ -39,8 +39,3 @@ def _value(result: Any) -> Any:
     if isinstance(result, list):
         return [_value(item) for item in result]
     return result.value if isinstance(result, Outcome) else result
-
-
-def dask_setup(_worker: Any) -> None:
-    """A preload hook: import what tasks need while the plan is still being made."""
-    import deepesd.pipeline.downscale  # noqa: F401

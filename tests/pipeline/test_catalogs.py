@@ -189,7 +189,8 @@ def test_real_catalogs_are_planned_from_their_rows(project, data):
         return {m["id"]: m for m in found.members}, {m["id"]: m["reason"] for m in found.unusable}
 
     members, unusable = planned("glade-cmip5", "{historical: 1985/2005, rcp85: 2006/2100}")
-    assert members["CanESM2_r1i1p1"]["out_of_reach"].endswith("does not exist")
+    assert members["MPI-ESM-LR_r1i1p1"]["out_of_reach"].endswith("does not exist")
+    assert "historical has no daily ta850, psl" in unusable["CanESM2_r1i1p1"]
     assert len(unusable) > len(members) > 5
     members, unusable = planned("ceda-intake-cordex-posix-nc", "{historical: 1985/2005}")
     assert any(member["rcm_id"].startswith("MOHC-") for member in members.values())

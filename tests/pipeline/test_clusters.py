@@ -33,7 +33,7 @@ def test_inference_goes_to_gpu_workers_and_reading_to_the_others(project):
 def test_a_local_cluster_listens_on_loopback_only():
     with open_workers(Cluster(workers=1)) as workers:
         assert workers.map("test", abs, [-1, -2]) == [1, 2]
-        processes = [psutil.Process(), *psutil.Process().children()]
+        processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         hosts = {c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"}
     assert hosts == {"127.0.0.1"}
 
@@ -54,6 +54,8 @@ def test_the_allocation_and_the_affinity_limit_the_workers(monkeypatch):
 @pytest.mark.parametrize("setting", ["cluster.device=cuda", "cluster.kind=cuda"])
 def test_cuda_never_falls_back_to_the_cpu(project, setting):
     project.gcm()
+    if setting == "cluster.kind=cuda":
+        pytest.importorskip("dask_cuda")
     assert "deepesd doctor" in deepesd("produce", project.path, "--set", setting, expect=1).stderr
     assert not list(project.output.rglob("*.nc"))
 

@@ -90,9 +90,9 @@ def test_wall_time_limit_and_ctrl_c(job, number, group):
 def test_a_killed_worker_is_replaced(job):
     process = job.start()
     job.wait_for(process, writing)
-    for child in process.children():
-        if "spawn_main" in " ".join(child.cmdline()):
-            child.kill()
+    workers = set(process.children(recursive=True)) - set(process.children())
+    assert len(workers) == 2
+    workers.pop().kill()
     errors = process.communicate()[1]
     assert process.returncode == 0, errors
     job.check()

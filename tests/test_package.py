@@ -1,0 +1,41 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import deepesd
+from tests.helpers import ROOT
+
+
+def python(code, **options):
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def test_the_public_names():
+    functions = {"plan", "train", "validate", "produce", "verify", "open_field", "open_predictors", "open_ensemble"}
+    errors = {"DeepESDError", "InputError", "RecipeError", "WorkError"}
+    assert set(deepesd.__all__) == functions | errors | {"Recipe", "Model"}
+    assert all(callable(getattr(deepesd, name)) for name in deepesd.__all__)
+
+
+def test_help_and_workers_import_little():
+    listing = "print(sorted({'numpy', 'pandas', 'xarray', 'torch', 'pydantic'} & set(sys.modules)))"
+    asking = f"import atexit, sys, deepesd.cli; atexit.register(lambda: {listing}); sys.argv[1:] = ['-h']; deepesd.cli.main()"
+    assert python(asking).stdout.endswith("[]\n")
+    assert python(f"import sys, deepesd.pipeline.downscale; {listing}").stdout == "['numpy']\n"
+
+
+def test_the_wheel_runs_the_demo_outside_the_checkout_and_without_torch(tmp_path):
+    building = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path]
+    subprocess.run(building, cwd=ROOT, check=True, capture_output=True)
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
+    code = "import sys, deepesd.cli; print(deepesd.__file__); sys.modules['torch'] = None; sys.argv[1:] = ['demo']"
+    result = python(
+        f"{code}; deepesd.cli.main()", cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    )
+    assert result.stdout.startswith(str(tmp_path / "site"))
+    assert "the demo uses glm4" in result.stderr
+    assert "24 files checked, 0 errors" in result.stdout
+    assert (tmp_path / "deepesd-demo" / "results" / "reports" / "ensemble.html").is_file()
