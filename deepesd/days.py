@@ -15,8 +15,14 @@ from deepesd.errors import InputError
 ALL_MONTHS = tuple(range(1, 13))
 EPOCH = "days since 1850-01-01"
 SHORT_RUN = 397  # days: by 13 months a run may start late or end early
-_CALENDAR_ALIASES = {"gregorian": "standard", "365_day": "noleap", "no_leap": "noleap", "366_day": "all_leap"}
+_CALENDAR_ALIASES = {
+    "gregorian": "standard",
+    r"365(_?days?)?|no_leap": "noleap",
+    r"366(_?days?)?": "all_leap",
+    r"360(_?days?)?": "360_day",
+}
 _CALENDARS = ("standard", "proleptic_gregorian", "noleap", "all_leap", "360_day", "julian")
+_COMPACT_DATE = r"\b(\d{4})(\d\d)(\d\d)\b"
 _DATE = r"(\d{4})(?:-(\d{1,2})(?:-(\d{1,2}))?)?"
 
 
@@ -30,7 +36,7 @@ class Period:
     @classmethod
     def parse(cls, text: str) -> "Period":
         """Read `START/END`, each a year, month or day. One date alone is that year, month or day."""
-        match = re.fullmatch(rf"\s*{_DATE}\s*(?:/\s*{_DATE}\s*)?", text)
+        match = re.fullmatch(rf"\s*{_DATE}\s*(?:/\s*{_DATE}\s*)?", re.sub(_COMPACT_DATE, r"\1-\2-\3", text))
         if not match:
             raise InputError(f"{text!r} is not a period: write START/END, as 1979/2005 or 1982-12/1997-02-28")
         first, last = match.groups()[:3], match.groups()[3:] if match[4] else match.groups()[:3]
@@ -76,8 +82,8 @@ def year_of(days: np.ndarray) -> np.ndarray:
 
 
 def canonical_calendar(name: str) -> str:
-    name = name.strip().lower()
-    name = _CALENDAR_ALIASES.get(name, name)
+    name = re.sub(r"[ -]", "_", name.strip().lower())
+    name = next((usual for odd, usual in _CALENDAR_ALIASES.items() if re.fullmatch(odd, name)), name)
     if name not in _CALENDARS:
         raise InputError(f"the calendar {name!r} is unknown; known are {', '.join(_CALENDARS)}")
     return name

@@ -73,9 +73,13 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
 
+    @property
+    def keys(self) -> list[str]:
+        return [column_key(column) for column in self.header]
+
     def find(self, *names: str) -> int | None:
         """The position of the first of these columns that the table has."""
-        keys = [column_key(column) for column in self.header]
+        keys = self.keys
         return next((keys.index(name) for name in names if name in keys), None)
 
     def column(self, position: int) -> list[str]:

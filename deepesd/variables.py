@@ -38,16 +38,18 @@ _MM = 1 / SECONDS_PER_DAY
 _KNOWN = {
     variable.base: variable
     for variable in (
-        Variable("ta", "air_temperature", "K", 140, 350, ("t", "air", "tmp", "temperature"), True),
+        Variable("ta", "air_temperature", "K", 140, 350, ("t", "air", "tmp", "temp", "temperature"), True),
         Variable("zg", "geopotential_height", "m", -1e3, 6e4, ("z", "hgt", "gh", "geopotential"), True),
-        Variable("hus", "specific_humidity", "1", -0.005, 0.06, ("q", "shum", "qv"), True),
+        Variable("hus", "specific_humidity", "1", -0.005, 0.06, ("q", "shum", "qv", "spfh"), True),
         Variable("hur", "relative_humidity", "%", -20, 250, ("r", "rhum", "rh"), True, 2),
-        Variable("ua", "eastward_wind", "m s-1", -200, 200, ("u", "uwnd"), True),
-        Variable("va", "northward_wind", "m s-1", -200, 200, ("v", "vwnd"), True),
+        Variable("ua", "eastward_wind", "m s-1", -200, 200, ("u", "uwnd", "ugrd"), True),
+        Variable("va", "northward_wind", "m s-1", -200, 200, ("v", "vwnd", "vgrd"), True),
         Variable("wap", "lagrangian_tendency_of_air_pressure", "Pa s-1", -50, 50, ("w", "omega"), True),
-        Variable("psl", "air_pressure_at_mean_sea_level", "Pa", 85e3, 115e3, ("msl", "slp", "mslp", "pp")),
+        Variable("psl", "air_pressure_at_mean_sea_level", "Pa", 85e3, 115e3, ("msl", "slp", "mslp", "prmsl", "pp")),
         Variable("ps", "surface_air_pressure", "Pa", 3e4, 115e3, ("sp", "pres")),
-        Variable("tas", "air_temperature", "K", 175, 345, ("t2m", "2t", "tg", "tmean", "tavg", "air")),
+        Variable(
+            "tas", "air_temperature", "K", 175, 345, ("t2m", "2t", "tg", "tmean", "tavg", "air", "temp", "temperature")
+        ),
         Variable("tasmin", "air_temperature", "K", 175, 345, ("tn", "tmin", "mn2t")),
         Variable("tasmax", "air_temperature", "K", 175, 350, ("tx", "tmax", "mx2t")),
         Variable("tdps", "dew_point_temperature", "K", 140, 320, ("d2m", "2d")),
@@ -63,7 +65,7 @@ _KNOWN = {
             "kg m-2 s-1",
             -1 * _MM,
             2000 * _MM,
-            ("rr", "tp", "prate", "precip", "prec", "prcp", "precipitation", "mtpr", "avg_tprate"),
+            ("rr", "tp", "prate", "precip", "prec", "prcp", "precipitation", "rainfall", "mtpr", "avg_tprate"),
             least_peak=0.5 * _MM,
         ),
     )
@@ -116,9 +118,17 @@ def from_everyday(name: str, values: Any) -> Any:
 def meanings(name_in_file: str) -> set[str]:
     """The base names that a producer's variable name may stand for; none if the name tells nothing."""
     name = name_in_file.lower()
-    stem = re.sub(r"\d+m?$", "", name)
+    stem, level = split_level(name)
     return {
         known.base
         for known in _KNOWN.values()
-        if name in (known.base.lower(), *known.aliases) or (known.on_levels and stem == known.base)
+        if name in (known.base.lower(), *known.aliases)
+        or (known.on_levels and re.sub(r"\d+m?$", "", name) == known.base)
+        or (known.on_levels and level >= 100 and stem in (known.base, *known.aliases))
     }
+
+
+def split_level(name_in_file: str) -> tuple[str, int]:
+    """`T850` and `t_850hPa` both give ("t", 850). The number is 0 if the name ends in none."""
+    match = re.fullmatch(r"([a-z]+)_?(\d{1,4})(?:_?hpa|_?mb)?", name_in_file.lower())
+    return (match[1], int(match[2])) if match else (name_in_file.lower(), 0)

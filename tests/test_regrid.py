@@ -76,7 +76,7 @@ def test_xesmf_agrees_or_is_named_as_missing(tmp_path):
 def test_one_cell_outside_takes_the_nearest_and_further_is_an_error(tmp_path, method):
     source = write(field(), tmp_path / "a.nc")
     near = write(field(lat=(45.5, 46), lon=(7.5, 8)), tmp_path / "near.nc")
-    assert (open_field(source, "tas", like=near, method=method).values.T == field().tas.values[:, -1, -1]).all()
+    assert (field().tas.values[:, -1, -1] == open_field(source, "tas", like=near, method=method).values.T).all()
     with pytest.raises(InputError, match=r"a\.nc.*lon 8\.5 to 8\.5"):
         open_field(source, "tas", like=write(field(lon=(4, 8.5)), tmp_path / "far.nc"), method=method)
 

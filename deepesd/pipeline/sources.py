@@ -50,9 +50,16 @@ def _headers(source: Source, names: Sequence[str], named: bool, alone: bool) -> 
 
 def _tables_of(asset: Asset, name: str, alone: bool) -> list[Asset]:
     """A table of stations does not say what it holds, so among several its file name must."""
-    paths = [asset.location, *asset.more_tables]
-    told = {path: {base for word in re.split(r"[\W_]+", Path(path).stem) for base in meanings(word)} for path in paths}
+    paths = [asset.location, *asset.more]
+    told = {path: _told_by(Path(path).stem.lower()) for path in paths}
     own = [path for path in paths if name in told[path] or (not told[path] and alone)]
     if not own:
         raise InputError(f"no table's name, such as {paths[0]}, says that it holds {name}: give a source per variable")
-    return [replace(asset, location=own[0], more_tables=tuple(own[1:]))]
+    return [replace(asset, location=own[0], more=tuple(own[1:]))]
+
+
+def _told_by(stem: str) -> set[str]:
+    words = [word for word in re.split(r"[\W_]+", stem) if len(word) > 1]
+    told = {base for word in words for base in meanings(word)}
+    extremes = {f"tas{word[:3]}" for word in words if word in ("min", "max", "minimum", "maximum")}
+    return extremes if extremes and "pr" not in told else told

@@ -27,6 +27,7 @@ _MISSING = {
 }
 _CLOCK = r"[T ]\s*\d{1,2}:\d\d(:\d\d(\.\d+)?)?\s*([ap]m)?\s*(Z|UTC|[+-]\d\d:?\d\d)?$"
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
+_ANGLE = re.compile(r"([+-]?)(\d+\.?\d*)(?:[:°º ]+(\d+\.?\d*)(?:[:' ]+(\d+\.?\d*))?)?[°º'\" ]*([nsew]?)")
 
 
 def _refusal(table: Table, row: int, problem: str) -> InputError:
@@ -42,8 +43,6 @@ def numbers(table: Table, column: int) -> np.ndarray:
             values[cell] = np.nan
         elif _NUMBER.fullmatch(text):
             values[cell] = float(text.replace(",", "."))
-        elif match := re.fullmatch(r"([+-]?)(\d+):(\d\d):(\d\d)", text):  # degrees, minutes, seconds
-            values[cell] = float(f"{match[1]}1") * (int(match[2]) + int(match[3]) / 60 + int(match[4]) / 3600)
         else:
             problem = f"{cell!r} under {table.header[column]} is not a number; leave a missing value empty"
             raise _refusal(table, cells.index(cell), problem)
@@ -52,6 +51,22 @@ def numbers(table: Table, column: int) -> np.ndarray:
         problem = f"{with_comma!r} has a comma, but other numbers under {table.header[column]} have a point"
         raise _refusal(table, cells.index(with_comma), f"{problem}, so it is ambiguous; use one decimal mark")
     return np.array([values[cell] for cell in cells])
+
+
+def degrees(table: Table, column: int) -> np.ndarray:
+    """Decimal, or degrees, minutes and seconds; with a sign or a hemisphere."""
+    values = np.full(len(table.rows), np.nan)
+    for row, cell in enumerate(table.column(column)):
+        text = cell.lower().replace("\u2212", "-").replace(",", ".").lstrip("'")
+        if _NUMBER.fullmatch(text):
+            values[row] = float(text)
+        elif match := _ANGLE.fullmatch(text):
+            sign, *parts, hemisphere = match.groups()
+            size = sum(float(part) / 60**place for place, part in enumerate(parts) if part)
+            values[row] = -size if sign == "-" or hemisphere in ("s", "w") else size
+        elif text not in _MISSING:
+            raise _refusal(table, row, f"{cell!r} under {table.header[column]} is not a number of degrees")
+    return values
 
 
 def dates(table: Table, cells: list[str]) -> np.ndarray:

@@ -12,7 +12,7 @@ from deepesd.errors import InputError
 from deepesd.read.header import Header
 from deepesd.read.horizontal import find_layout
 from deepesd.read.series import Piece, assign, by_preference, common_calendar, days_held, overlaps
-from deepesd.read.store import open_store
+from deepesd.read.store import LIBRARY_LOCK, open_store
 from deepesd.read.timeaxis import is_time
 from deepesd.read.values import read_blocks
 from deepesd.regrid.grid import Grid
@@ -84,6 +84,7 @@ class Field:
             raise InputError(f"{headers[-1].asset.location}: no day of {name} lies in {period}; it has {span}")
         pieces = assign(headers, [name], days)
         used = [piece.header for piece in pieces]
+        _refuse_other_stations(headers, used[0], days)
         for line in overlaps(headers, days):
             log.warning(line)
         if regrid:
@@ -129,6 +130,17 @@ class Field:
         return labelled(values, self.name, self.days, self.calendar, self.grid)
 
 
+def _refuse_other_stations(headers: Sequence[Header], used: Header, days: np.ndarray) -> None:
+    """Files join along time, so a file of other stations on the same days would lose them all."""
+    stations = set(used.layout.grid.station_ids or ())
+    for header in headers if stations else ():
+        if not stations.issuperset(header.layout.grid.station_ids or ()) and np.isin(header.time.days, days).any():
+            raise InputError(
+                f"{used.asset.location} and {header.asset.location} hold different stations: "
+                "merge them along their station dimension first"
+            )
+
+
 def lazy_stack(parts: Sequence[tuple[Callable[[], np.ndarray], tuple[int, ...]]]) -> Any:
     """A dask array along time, from functions that read files and the shapes they return."""
     import dask.array
@@ -138,10 +150,10 @@ def lazy_stack(parts: Sequence[tuple[Callable[[], np.ndarray], tuple[int, ...]]]
 
 
 def _alone(read: Callable[[], np.ndarray]) -> np.ndarray:
-    """HDF5 is not thread-safe, so take the lock that xarray's own reads and writes take."""
+    """HDF5 is not thread-safe, so take the lock that xarray's own reads and writes take, and then ours."""
     from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-    with NETCDF4_PYTHON_LOCK:
+    with NETCDF4_PYTHON_LOCK, LIBRARY_LOCK:
         return read()
 
 

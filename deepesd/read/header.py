@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from deepesd.days import iso
 from deepesd.errors import InputError
 from deepesd.read.horizontal import Layout, find_layout
-from deepesd.read.naming import AbsentError, find_variable
+from deepesd.read.naming import AbsentError, find_variable, is_end_stamped, refuse_accumulation
 from deepesd.read.store import Array, Asset, Store, identity, is_table, open_store
 from deepesd.read.timeaxis import TimeAxis, is_time, read_time
 from deepesd.read.units import conversion
@@ -28,26 +31,47 @@ class Header:
     days_per_chunk: int
     tracking_id: str
     institution: str
+    parts: tuple["Header", ...] = ()  # of a day that is split over files: each file with its steps of that day
 
 
 @contextmanager
-def opened(asset: Asset, channel: str) -> Iterator[Store]:
+def opened(asset: Asset, channel: str, locked: bool = True) -> Iterator[Store]:
     if is_table(asset.location):
         from deepesd.read.tables import table_store
 
         yield table_store(asset, lookup(channel))
     else:
-        with open_store(asset.location) as store:
+        with open_store(asset.location, locked) as store:
             yield store
 
 
 def inspect(asset: Asset, channels: Sequence[str]) -> tuple[list[Header], dict[str, str]]:
     """Headers for the channels that the file has, and for each other one the reason."""
+    if asset.split_day:
+        files = [replace(asset, location=place, more=(), split_day=0) for place in (asset.location, *asset.more)]
+        return [whole_day([header for file in files for header in inspect(file, channels)[0]], asset.split_day)], {}
     with opened(asset, channels[0]) as store:
         try:
             return _headers(store, asset, channels)
         except InputError as error:
             raise InputError(f"{asset.location}: {error}") from error
+
+
+def whole_day(headers: Sequence[Header], day: int) -> Header:
+    """The day that these files' fragments add up to. A step that two of them hold comes from the first."""
+    steps = len({minute for header in headers for minute in header.time.fragments.get(day, {})})
+    days, parts, seen = np.array([day]), [], set[int]()
+    for header in headers:
+        fragment = header.time.fragments.get(day, {})
+        if records := [record for minute, record in fragment.items() if minute not in seen]:
+            parts.append(
+                replace(header, time=replace(header.time, days=days, records=np.array([records]), steps=steps))
+            )
+        seen.update(fragment)
+    if not parts:
+        raise InputError(f"a file that held a part of {iso(day)} has changed: run again")
+    asset = replace(headers[0].asset, more=tuple(header.asset.location for header in headers[1:]), split_day=day)
+    return replace(parts[0], asset=asset, identity=identity(asset), parts=tuple(parts))
 
 
 def _headers(store: Store, asset: Asset, channels: Sequence[str]) -> tuple[list[Header], dict[str, str]]:
@@ -74,7 +98,7 @@ def _header(
     store: Store, asset: Asset, array: Array, levels: dict[str, dict[str, int]], times: dict[str, Array]
 ) -> Header:
     time_dim = next(dim for dim in array.dims if dim in times)
-    time, layout = read_time(store, times[time_dim], asset.shift), find_layout(store, array)
+    time, layout = read_time(store, times[time_dim], asset.shift, is_end_stamped(array)), find_layout(store, array)
     channel, level = next(iter(levels.items()))
     for dim, size in zip(array.dims, array.shape, strict=True):
         if size > 1 and dim not in (time_dim, layout.row_dim, layout.column_dim, "expver", *level):
@@ -82,9 +106,11 @@ def _header(
                 f"{array.name} has a dimension {dim!r} of {size} that is neither time, pressure nor the grid: "
                 "select one value of it first"
             )
-    units = asset.units or array.text("units")
-    steps = time.records.shape[1]
-    conversion(units, lookup(channel), steps)
-    chunk = array.chunks[array.dims.index(time_dim)] // steps if array.chunks else 1
+    # A table has already weighed the user's units against its format.
+    units = array.text("units") if store.attrs.get("is_table") else asset.units or array.text("units")
+    if channel == "pr":
+        refuse_accumulation(array, asset, time)
+    conversion(units, lookup(channel), time.steps)
+    chunk = array.chunks[array.dims.index(time_dim)] // time.steps if array.chunks else 1
     credit = store.text("tracking_id"), store.text("driving_institution_id", "institution_id", "institute_id")
     return Header(asset, identity(asset), array.name, levels, time_dim, time, layout, units, chunk, *credit)

@@ -40,7 +40,7 @@ class Layout:
 def find_layout(store: Store, array: Array) -> Layout:
     lat, lon = (_coordinate(store, array, kind) for kind in _NAMES)
     mapping = _mapping(store, array)
-    if lat is None or lon is None or (mapping and len(lat.dims) == 1 and lat.dims != lon.dims):
+    if lat is None or lon is None or (mapping and _is_projected_axis(lat, lon, array)):
         layout = _projected_only(store, array, mapping)
     elif len(lat.dims) == 2 and lat.dims == lon.dims:
         layout = _two_dimensional(store, lat, lon, mapping)
@@ -55,13 +55,26 @@ def find_layout(store: Store, array: Array) -> Layout:
     return replace(layout, grid=_shared.setdefault(digest(layout.grid.key, layout.grid.mapping), layout.grid))
 
 
+def _is_projected_axis(lat: Array, lon: Array, array: Array) -> bool:
+    """Rotated axes may be called lat and lon. But regridded files often keep a mapping that no longer applies."""
+    axes = len(lat.dims) == 1 and lat.dims != lon.dims
+    return axes and bool(array.text("grid_mapping")) and not _is_described(lat, "latitude")
+
+
+def _is_described(array: Array, kind: str) -> bool:
+    return array.text("standard_name") == kind or bool(re.fullmatch(_UNITS[kind], array.text("units").lower()))
+
+
 def _coordinate(store: Store, array: Array, kind: str) -> Array | None:
     def fits(other: Array) -> bool:
         standard_name, name = other.text("standard_name"), other.name.lower()
         if standard_name.startswith(("grid_", "projection_")) or name in ("rlat", "rlon"):
             return False
-        described = standard_name == kind or re.fullmatch(_UNITS[kind], other.text("units").lower())
-        return bool(described or name in _NAMES[kind]) and set(other.dims) <= set(array.dims)
+        if re.search(r"_b$|bnds|bounds|vertices", name):
+            return False
+        if len(other.dims) == 1 and "rotated" in other.text("long_name").lower():
+            return False
+        return (name in _NAMES[kind] or _is_described(other, kind)) and set(other.dims) <= set(array.dims)
 
     listed = array.text("coordinates").split()
     candidates = [other for other in store.arrays.values() if fits(other) and len(other.dims) <= 2]
@@ -174,7 +187,7 @@ def _stations(store: Store, lat: Array, lon: Array) -> Layout:
     dim = lat.dims[0] if lat.dims else None
     along = [other for other in store.arrays.values() if other.dims[: len(lat.dims)] == lat.dims]
     ids = next((other for other in along if other.text("cf_role") == "timeseries_id"), None)
-    declared = store.text("featureType").lower() == "timeseries"
+    declared = store.text("featureType").lower() == "timeseries" or any("station" in other.name for other in along)
     if not (ids or declared or dim is None or re.search("stat|site|^loc", dim.lower())):
         raise InputError(
             f"it is an unstructured mesh along {dim!r}: regrid it first, as with `cdo remapcon`. "
@@ -193,6 +206,6 @@ def _stations(store: Store, lat: Array, lon: Array) -> Layout:
 
 def _texts(array: Array, count: int) -> tuple[str, ...]:
     values = np.asarray(array.get(...)).reshape(count, -1)
-    if values.dtype.kind == "S":
+    if isinstance(values.flat[0], bytes):
         return tuple(b"".join(row).decode(errors="replace").strip() for row in values)
     return tuple(str(int(row[0]) if values.dtype.kind == "f" else row[0]).strip() for row in values)

@@ -7,8 +7,9 @@ import numpy as np
 
 from deepesd.errors import InputError
 from deepesd.read.store import Array, Asset, Store
+from deepesd.read.timeaxis import TimeAxis
 from deepesd.read.units import factor
-from deepesd.variables import Variable, meanings
+from deepesd.variables import Variable, meanings, split_level
 
 _LEVEL_NAMES = ("plev", "level", "lev", "p", "pressure", "pressure_level", "isobaricinhpa")
 _USUAL_LEVELS = {1000, 925, 850, 700, 600, 500, 400, 300, 250, 200}
@@ -18,7 +19,8 @@ _OTHER_STANDARD_NAMES = {
     "psl": ("air_pressure_at_sea_level",),
     "pr": ("lwe_thickness_of_precipitation_amount", "thickness_of_rainfall_amount", "precipitation_amount"),
 }
-_EXTREMES = {"tasmin": "minimum", "tasmax": "maximum"}
+_EXTREMES = {"tasmin": "min", "tasmax": "max"}
+_END_STAMPED = ("mtpr", "avg_tprate", "mn2t", "mx2t")
 
 
 class AbsentError(InputError):
@@ -46,6 +48,12 @@ def _candidates(fields: list[Array], variable: Variable, asset: Asset) -> list[A
         return [array for array in fields if array.name == asset.variable]
     names = [variable.name.lower(), variable.base.lower(), *variable.aliases]
     by_name = [array for name in dict.fromkeys(names) for array in fields if array.name.lower() == name]
+    by_name += [array for array in fields if array.name.lower() not in names and _names_the_level(array, variable)]
+    # `cdo daymax` keeps the name t2m, and says in cell_methods what it did.
+    if variable.name == "tas":
+        by_name = [array for array in by_name if array.name == "tas" or not _stated_extreme(array)]
+    if extreme := _EXTREMES.get(variable.name):
+        by_name += [array for array in fields if "tas" in meanings(array.name) and _stated_extreme(array) == extreme]
     unfamiliar = [array for array in fields if not meanings(array.name)]
     standard_names = (variable.standard_name, *_OTHER_STANDARD_NAMES.get(variable.base, ()))
     by_meaning = [
@@ -53,16 +61,30 @@ def _candidates(fields: list[Array], variable: Variable, asset: Asset) -> list[A
         for array in unfamiliar
         if array.text("standard_name") in standard_names and _extreme(array) == _EXTREMES.get(variable.name)
     ]
-    if len(by_meaning) > 1 and not by_name and not variable.on_levels:
+    if len(by_meaning) > 1 and not by_name and (asset.named or not variable.on_levels):
         choices = ", ".join(array.name for array in by_meaning)
         raise InputError(f"{choices} could each be {variable.name}: choose one with `variable` or --name")
     alone = asset.named and len(fields) == 1 and fields[0].text("standard_name") in ("", "unknown")
     return by_name + by_meaning or (unfamiliar if alone else [])
 
 
-def _extreme(array: Array) -> str | None:
-    match = re.search(r"time: (minimum|maximum)", array.text("cell_methods"))
+def _names_the_level(array: Array, variable: Variable) -> bool:
+    """As `T850` and `z_500` do. ECMWF's `u100` is in metres."""
+    stem, level = split_level(array.name)
+    if level != variable.level or stem not in (variable.base, *variable.aliases):
+        return False
+    return stem == variable.base or (level > 100 and not re.search(r"\d ?m(et\w+)?\b", array.text("long_name")))
+
+
+def _stated_extreme(array: Array) -> str | None:
+    match = re.search(r"time: ?(min|max)", array.text("cell_methods"))
     return match[1] if match else None
+
+
+def _extreme(array: Array) -> str | None:
+    match = re.search(r"(min|max)", array.name.lower())
+    match = match or re.search(r"\b(min|max)(imum)?\b", array.text("long_name").lower())
+    return _stated_extreme(array) or (match[1] if match else None)
 
 
 def _pressures(axis: Array) -> np.ndarray | None:
@@ -70,10 +92,11 @@ def _pressures(axis: Array) -> np.ndarray | None:
     if scale := factor(axis.text("units"), "hPa"):
         return np.atleast_1d(axis.numbers()) * scale
     named = axis.name.lower() in ("plev", "pressure_level") or axis.text("standard_name") == "air_pressure"
-    if named and not axis.text("units"):
-        values = np.atleast_1d(axis.numbers())
-        return values / 100 if values.max() > 1100 else values
-    return None
+    if axis.text("units") or not (named or axis.name.lower() in _LEVEL_NAMES):
+        return None
+    values = np.atleast_1d(axis.numbers())
+    values = values / 100 if values.max() > 1100 else values
+    return values if named or _USUAL_LEVELS.intersection(values.tolist()) else None  # model levels count from 1
 
 
 def _level(store: Store, array: Array, variable: Variable, asset: Asset) -> dict[str, int]:
@@ -97,13 +120,13 @@ def _level(store: Store, array: Array, variable: Variable, asset: Asset) -> dict
         if not len(match):
             raise AbsentError(f"{array.name} has the levels {', '.join(f'{p:.6g}' for p in levels)} hPa")
         return {dim: int(match[0]) for dim in axis.dims}
-    if array.name.lower() == variable.name.lower() or asset.variable:
+    if _names_the_level(array, variable) or asset.variable:
         return {}
     if any(size > 1 for dim, size in zip(array.dims, array.shape, strict=True) if dim in ("lev", "level")):
         raise AbsentError(f"{array.name} is on model levels, and pressure levels are needed")
     near_ground = any(a.name == "height" for a in axes) or re.match("surface|2 m", array.text("level_desc").lower())
     stated = variable.level in in_file_name or (asset.named and not in_file_name & _USUAL_LEVELS)
-    if near_ground or not stated:
+    if near_ground or not stated or split_level(array.name)[1] not in (0, variable.level):
         raise AbsentError(
             f"{array.name} has no pressure level. If it is {variable.name}, say so with `variable: "
             f"{array.name}` in the recipe or --name {array.name}"
@@ -112,15 +135,26 @@ def _level(store: Store, array: Array, variable: Variable, asset: Asset) -> dict
 
 
 def _refuse_look_alikes(array: Array, variable: Variable, asset: Asset) -> None:
-    if variable.base in ("ua", "va", "uas", "vas") and array.text("standard_name") in _GRID_WINDS:
+    along_grid = array.text("GRIB_uvRelativeToGrid") == "1" and not array.text("GRIB_gridType").startswith("regular")
+    if variable.base in ("ua", "va", "uas", "vas") and (along_grid or array.text("standard_name") in _GRID_WINDS):
         raise InputError(
-            f"{array.name} is a grid-relative wind ({array.text('standard_name')}): "
-            "rotate it to east and north first, as with `cdo rotuvb`"
+            f"{array.name} is a grid-relative wind: rotate it to east and north first, as with `cdo rotuvb`"
         )
-    if "spread" in f"{PurePath(asset.location).name} {array.text('long_name')}".lower():
-        raise InputError("it holds an ensemble spread, not the values: use the ens_mean file")
-    accumulated = array.name == "tp" or array.text("GRIB_stepType") == "accum"
-    if variable.base == "pr" and accumulated and not asset.units and factor(array.text("units"), "m"):
+    description = f"{PurePath(asset.location).name} {array.text('long_name')}".lower()
+    if re.search(r"(?<!wide)spread(?!sheet)|stderr|standard error", description):
+        raise InputError("it holds an ensemble spread or a standard error, not the values: use the ens_mean file")
+
+
+def is_end_stamped(array: Array) -> bool:
+    """ECMWF dates a mean or an extreme by the end of its step, and gives no bounds."""
+    return array.name.lower() in _END_STAMPED or array.text("GRIB_stepType") in ("avg", "min", "max")
+
+
+def refuse_accumulation(array: Array, asset: Asset, time: TimeAxis) -> None:
+    """No choice of units makes daily totals of sub-daily accumulations."""
+    accumulated = array.name.lower() == "tp" or array.text("GRIB_stepType") == "accum"
+    as_delivered = not asset.units and factor(array.text("units"), "m") == 1
+    if accumulated and (as_delivered or (time.steps > 1 and time.minute is not None)):
         raise InputError(
             f"{array.name} is an ECMWF accumulation, whose window differs between ERA5, ERA5-Land and "
             "ERA-Interim. Make daily totals first, and give their units, such as m/day"

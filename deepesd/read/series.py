@@ -12,6 +12,7 @@ from deepesd.days import same_calendar
 from deepesd.errors import InputError
 from deepesd.read import remote
 from deepesd.read.header import Header, inspect
+from deepesd.read.seams import with_split_days
 from deepesd.read.store import Asset, is_table, is_zarr
 
 log = logging.getLogger(__name__)
@@ -27,12 +28,14 @@ class Piece:
 
 
 def expand(pattern: str) -> list[str]:
-    """A name that exists is itself, even with brackets in it. A folder gives the NetCDF files below it."""
+    """A name that exists is itself, even with brackets in it. A folder gives its NetCDF files, or else its tables."""
     if remote.is_remote(pattern):
         return sorted(remote.glob(pattern)) if "*" in pattern else [pattern]
     path = Path(pattern)
     if path.is_dir() and not is_zarr(path):
-        return sorted(str(file) for file in path.rglob("*.nc"))
+        files = sorted(str(file) for file in path.rglob("[!.]*.*"))  # macOS leaves a hidden twin of each file
+        netcdf = [file for file in files if file.lower().endswith((".nc", ".nc4"))]
+        return netcdf or [file for file in files if file.lower().endswith((".txt", ".csv"))]
     if path.exists():
         return [pattern]
     folder = next(parent for parent in path.absolute().parents if parent.is_dir())
@@ -59,8 +62,9 @@ def assets_of(patterns: Sequence[str], like: Asset) -> list[Asset]:
     elif tables:
         from deepesd.read.tables import DESCRIPTIONS
 
-        first, *more = [table for table in tables if Path(table).stem not in DESCRIPTIONS] or tables
-        assets = [replace(like, location=first, more_tables=tuple(more))]
+        series = [table for table in tables if Path(table).stem.lower() not in DESCRIPTIONS and table != like.stations]
+        first, *more = series or tables
+        assets = [replace(like, location=first, more=tuple(more))]
     return assets
 
 
@@ -78,7 +82,7 @@ def find_headers(assets: Sequence[Asset], channels: Sequence[str]) -> list[Heade
             telling = [reason for reason in why if "level" in reason.rpartition(" in it: ")[2]] or why
             lead = f"none of {len(assets)} files holds {channel}. " if len(assets) > 1 else ""
             raise InputError(lead + telling[0])
-    return headers
+    return with_split_days(headers)
 
 
 def common_calendar(headers: Sequence[Header]) -> str:

@@ -2,6 +2,8 @@
 
 import errno
 import math
+import threading
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -17,6 +19,8 @@ from deepesd.storage import digest
 
 _HDF5 = b"\x89HDF"
 _ZARR_MARKERS = ("zarr.json", ".zmetadata", ".zgroup")
+# HDF5 is not thread-safe, and dask's threads read on for a while after one of them has raised an error.
+LIBRARY_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,8 @@ class Asset:
     shift: int = 0
     named: bool = False  # the user gave this file for this one variable
     stations: str | None = None
-    more_tables: tuple[str, ...] = ()  # station tables that are read together with it
+    more: tuple[str, ...] = ()  # files that are read together with it: station tables, or the rest of `split_day`
+    split_day: int = 0  # the one day that is meant, if its time steps lie in several files
 
 
 @dataclass(frozen=True)
@@ -42,14 +47,14 @@ class Array:
     chunks: tuple[int, ...] | None = None
 
     def text(self, attribute: str) -> str:
-        return str(self.attrs.get(attribute, "")).strip()
+        return str(self.attrs.get(attribute, "")).strip(" \t\r\n\0")
 
     def numbers(self) -> np.ndarray:
         """All values as unpacked float64, for coordinates."""
         return self.unpack(np.asarray(self.get(...)), np.float64)
 
     def unpack(self, raw: np.ndarray, dtype: type) -> np.ndarray:
-        fills = [np.ravel(self.attrs[key]) for key in ("_FillValue", "missing_value") if key in self.attrs]
+        fills = [_fill_values(self.attrs[key]) for key in ("_FillValue", "missing_value") if key in self.attrs]
         if not fills and raw.dtype.kind == "i" and raw.dtype.itemsize > 1:
             fills = [np.ravel(netCDF4.default_fillvals[raw.dtype.str[1:]])]
         scale, offset = (self.attrs.get(key) for key in ("scale_factor", "add_offset"))
@@ -59,9 +64,17 @@ class Array:
             values = values * _decimal(1 if scale is None else scale) + _decimal(offset or 0)
         with np.errstate(over="ignore"):
             values = np.array(values, dtype)
-            for fill in np.concatenate(fills).astype(float) if fills else ():
+            for fill in np.concatenate(fills) if fills else ():
                 values[raw == (raw.dtype.type(fill) if raw.dtype.kind == "f" else fill)] = np.nan
         return values
+
+
+def _fill_values(stated: Any) -> np.ndarray:
+    """Some files state them as text, such as "-999.f" or "NA"."""
+    try:
+        return np.ravel(stated.strip().removesuffix("f") if isinstance(stated, str) else stated).astype(float)
+    except (ValueError, TypeError):
+        return np.empty(0)
 
 
 def _decimal(number: Any) -> np.float64:
@@ -89,7 +102,7 @@ def is_table(location: str) -> bool:
         return False
     start = _first_bytes(location)
     known = start.startswith((_HDF5, b"CDF", b"GRIB", b"PK\x03\x04"))
-    return not known and not location.lower().endswith((".nc", ".nc4", ".cdf", ".grib", ".grb"))
+    return not known and not location.lower().endswith((".nc", ".nc4", ".nc.gz", ".cdf", ".grib", ".grb"))
 
 
 def is_zarr(path: Path) -> bool:
@@ -98,7 +111,7 @@ def is_zarr(path: Path) -> bool:
 
 def identity(asset: Asset) -> str:
     """Changes when a file does, without reading it. Moving the folder does not change it."""
-    locations = [asset.location, *asset.more_tables, *filter(None, [asset.stations])]
+    locations = [asset.location, *asset.more, *filter(None, [asset.stations])]
     return digest([_stamp(location) for location in locations], asset.variable, asset.units, asset.shift)
 
 
@@ -128,9 +141,11 @@ def _explained(location: str) -> Iterator[None]:
 
 
 @contextmanager
-def open_store(location: str) -> Iterator[Store]:
-    """Errors in reading, also inside the `with` block, name the file."""
+def open_store(location: str, locked: bool = True) -> Iterator[Store]:
+    """Errors in reading, also inside the `with` block, name the file. A generator must leave the lock to its caller."""
     with _explained(location), ExitStack() as stack:
+        if locked:
+            stack.enter_context(LIBRARY_LOCK)
         if remote.is_remote(location):
             opened = stack.enter_context(remote.opened(location, _ZARR_MARKERS))
         else:
@@ -157,7 +172,10 @@ def _from_xarray(dataset: Any, location: str) -> Store:
         chunks = variable.encoding.get("chunks") or variable.encoding.get("chunksizes")
 
         def get(key: Any) -> np.ndarray:
-            return remote.retried(location, lambda: variable[key].values)
+            try:
+                return remote.retried(location, lambda: variable[key].values)
+            except (ValueError, EOFError, zlib.error) as error:  # Zarr's codecs, on a damaged chunk
+                raise OSError(str(error)) from error
 
         return Array(name, variable.dims, variable.shape, variable.attrs, get, chunks)
 
@@ -169,6 +187,8 @@ def _netcdf(path: str, location: str) -> Iterator[Store]:
     start = _first_bytes(path)
     if start.startswith(b"PK\x03\x04"):
         raise InputError(f"{location} is a ZIP archive, whatever its name: unzip it and use the files inside")
+    if start.startswith(b"\x1f\x8b"):
+        raise InputError(f"{location} is compressed with gzip: unpack it first")
     if start.startswith(b"GRIB"):
         raise InputError(f"{location} is GRIB: convert it, as with `cdo -f nc4 copy`")
     with netCDF4.Dataset(path) as file:

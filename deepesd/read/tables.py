@@ -1,6 +1,6 @@
 """Station tables (VALUE, CSV, ECA&D), presented as if they were one CF station file."""
 
-import html
+import logging
 import re
 from collections.abc import Iterator
 from functools import lru_cache
@@ -12,15 +12,18 @@ from deepesd.days import EPOCH, iso, to_ordinals
 from deepesd.errors import InputError
 from deepesd.read import cells
 from deepesd.read.store import Array, Asset, Store, identity
+from deepesd.read.units import conversion
 from deepesd.text import Table, column_key, parse_table, read_text
-from deepesd.variables import Variable
+from deepesd.variables import SECONDS_PER_DAY, Variable, meanings
 
-_DATES = ("date", "yyyymmdd", "yyyymmddhh", "time", "datetime", "dates", "fecha", "datum", "day")
+log = logging.getLogger(__name__)
+_DATES = ("date", "yyyymmdd", "yyyymmddhh", "time", "datetime", "timestamp", "dates", "fecha", "datum", "day")
 _PARTS = ("year", "month", "day")
 _IDS = ("station_id", "staid", "stationid", "id", "station", "code", "site")
 _LONGITUDES, _LATITUDES = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
-_CUSTOMARY_FILLS = (999.9, 9999.9)  # the others lie outside the physical range and are caught there
-DESCRIPTIONS = ("stations", "variables", "sources", "elements")  # tables that hold no series
+_FILLS = (-99.9, -99.99, -999, -999.9, -9999)
+_ECAD_UNITS = {"tg": "degC", "tn": "degC", "tx": "degC", "rr": "mm", "pp": "hPa", "fg": "m/s"}  # all in tenths
+DESCRIPTIONS = ("stations", "variables", "sources", "elements", "metadata", "readme")  # tables that hold no series
 
 Series = tuple[str, np.ndarray, np.ndarray]  # station id, days, values
 
@@ -33,15 +36,17 @@ def table_store(asset: Asset, variable: Variable) -> Store:
 def _store(asset: Asset, variable: Variable, _identity: str) -> Store:
     series: list[Series] = []
     units = set()
-    for path in map(Path, (asset.location, *asset.more_tables)):
-        expected = "a date column (date or YYYYMMDD), so it is neither a station table nor NetCDF"
-        table = parse_table(read_text(path), str(path), _has_dates, expected)
+    lists = []
+    for path in map(Path, (asset.location, *asset.more)):
+        table = _dated_table(path)
         series += _series(table, variable, asset.variable)
-        units.add(asset.units or _stated_units(table, path, variable))
+        units.add(_units(table, path, variable, asset.units))
+        lists += [table] if _places_stations(table.keys) else []
     if len(units) > 1:
         raise InputError(f"the tables read with {asset.location} are in different units: {sorted(units)}")
-    days, ids, values = _joined(series, asset.location)
-    lat, lon = _positions(asset, ids)
+    unit = units.pop()
+    days, ids, values = _joined(series, _fills(variable, unit), asset.location)
+    lat, lon = _positions(asset, ids, lists)
 
     def array(name: str, dims: tuple[str, ...], content: np.ndarray, **attrs: str) -> tuple[str, Array]:
         return name, Array(name, dims, content.shape, attrs, content.__getitem__)
@@ -51,13 +56,17 @@ def _store(asset: Asset, variable: Variable, _identity: str) -> Store:
         array("station_id", ("station",), np.array(ids), cf_role="timeseries_id"),
         array("lat", ("station",), lat),
         array("lon", ("station",), lon),
-        array(asset.variable or variable.name, ("time", "station"), values, units=units.pop()),
+        array(asset.variable or variable.name, ("time", "station"), values, units=unit),
     ]
-    return Store({}, dict(arrays))
+    return Store({"is_table": True}, dict(arrays))
 
 
-def _has_dates(keys: list[str]) -> bool:
-    return any(key in _DATES for key in keys)
+def _dated_table(path: Path) -> Table:
+    text = read_text(path)
+    expected = "a date column (date or YYYYMMDD), so it is neither a station table nor NetCDF"
+    if re.match(r'("")?[,;\t].*\n"?\d{4}-\d\d-\d\d', text):  # pandas and R leave an index of dates unnamed
+        text = "date" + text.removeprefix('""')
+    return parse_table(text, str(path), lambda keys: any(key in _DATES for key in keys), expected)
 
 
 def _series(table: Table, variable: Variable, column_name: str | None) -> Iterator[Series]:
@@ -66,8 +75,9 @@ def _series(table: Table, variable: Variable, column_name: str | None) -> Iterat
     days = cells.dates(table, ["-".join(row[position] for position in date_columns) for row in table.rows])
     names = [column_key(column_name)] if column_name else [variable.name.lower(), *variable.aliases, "value"]
     id_column, value_column = table.find(*_IDS), table.find(*names)
-    if id_column is None and table.find("souid") is None:
-        yield from _station_columns(table, date_columns, days)
+    of_variables = table.find("souid") is not None or any(_is_variable(key) for key in table.keys)
+    if id_column is None and not (of_variables or (column_name and value_column is not None)):
+        yield from _station_columns(table, days)
         return
     if value_column is None:
         raise InputError(f"{table.name} has no column for {variable.name}: it has {', '.join(table.header)}")
@@ -79,13 +89,25 @@ def _series(table: Table, variable: Variable, column_name: str | None) -> Iterat
         ids = np.full(len(days), stated[1] if stated else Path(table.name).stem)
     else:
         ids = np.array(table.column(id_column))
-    for station in dict.fromkeys(ids.tolist()):
-        yield station, days[ids == station], values[ids == station]
+    rows: dict[str, list[int]] = {}
+    for row, station in enumerate(ids.tolist()):
+        rows.setdefault(station, []).append(row)
+    if "" in rows:
+        raise InputError(f"{table.name}, line {table.lines[rows[''][0]]}: the station id is missing")
+    for station, own in rows.items():
+        yield station, days[own], values[own]
 
 
-def _station_columns(table: Table, date_columns: list[int], days: np.ndarray) -> Iterator[Series]:
+def _is_variable(key: str) -> bool:
+    """Short names such as TX or PR could as well be stations."""
+    return len(key) > 2 and not key[-1].isdigit() and bool(meanings(key))
+
+
+def _station_columns(table: Table, days: np.ndarray) -> Iterator[Series]:
     for position, station in enumerate(table.header):
-        if position in date_columns or (not station and position == 0):  # R and pandas number their rows
+        if column_key(station) in (*_DATES, *_PARTS, "doy"):
+            continue
+        if not station and position == 0:  # R and pandas number their rows
             continue
         if not station and not any(table.column(position)):
             continue
@@ -94,18 +116,29 @@ def _station_columns(table: Table, date_columns: list[int], days: np.ndarray) ->
         yield station, days, cells.numbers(table, position)
 
 
-def _joined(series: list[Series], name: str) -> tuple[np.ndarray, list[str], np.ndarray]:
+def _fills(variable: Variable, units: str) -> tuple[float, ...]:
+    """Customary marks of a gap. But 999.9 hPa is a pressure, and 999 tenths of a millimetre is rain."""
+    if variable.base in ("psl", "ps"):
+        return _FILLS
+    in_millimetres = variable.base == "pr" and units and conversion(units, variable, 1)[0] > 0.5 / SECONDS_PER_DAY
+    return (*_FILLS, 999.9, 9999.9, *([999] if in_millimetres else []))
+
+
+def _joined(series: list[Series], fills: tuple[float, ...], name: str) -> tuple[np.ndarray, list[str], np.ndarray]:
     if not series:
         raise InputError(f"{name} has dates but no station")
     days = np.unique(np.concatenate([part[1] for part in series]))
     ids = {station: column for column, station in enumerate(dict.fromkeys(part[0] for part in series))}
     values = np.full((len(days), len(ids)), np.nan)
     for station, its_days, its_values in series:
-        known = np.isfinite(its_values) & ~np.isin(its_values, _CUSTOMARY_FILLS)
+        known = np.isfinite(its_values) & ~np.isin(its_values, fills)
         rows, column = np.searchsorted(days, its_days[known]), values[:, ids[station]]
         column[rows] = np.where(np.isnan(column[rows]), its_values[known], column[rows])
         if len(clashes := rows[column[rows] != its_values[known]]):
-            raise InputError(f"{name}: station {station} has two different values on {iso(days[clashes[0]])}")
+            raise InputError(
+                f"{name}: station {station} has two different values on {iso(days[clashes[0]])}. "
+                "Tables that are read together must hold one variable, with one value a day"
+            )
     return days, list(ids), values
 
 
@@ -113,30 +146,43 @@ def _beside(path: Path, stem: str) -> Path | None:
     return next((found for end in ("txt", "csv") if (found := path.with_name(f"{stem}.{end}")).is_file()), None)
 
 
-def _stated_units(table: Table, path: Path, variable: Variable) -> str:
-    """From an ECA&D preamble or a VALUE variables.txt; a plain table does not say."""
-    if match := re.search(r"\bin (0\.\d+) ?(mm|hPa|\S{0,2}C)\b", html.unescape(table.preamble)):
-        return f"{match[1]} {'degC' if match[2].endswith('C') else match[2]}"
-    if described := _beside(path, "variables"):
-        rows = parse_table(read_text(described), str(described), lambda keys: "unit" in keys, "a unit column")
+def _units(table: Table, path: Path, variable: Variable, given: str | None) -> str:
+    """ECA&D's format or a VALUE variables.txt tells them; a plain table does not."""
+    element = next((name for name in variable.aliases if name in _ECAD_UNITS and f"q_{name}" in table.keys), None)
+    if element and all(
+        re.fullmatch(r"[+-]?\d*([.,]0*)?", cell) for cell in set(table.column(table.find(element) or 0))
+    ):
+        whole = _ECAD_UNITS[element]
+        if not given or conversion(given, variable, 1) == conversion(whole, variable, 1):
+            if given:
+                log.warning("%s is in ECA&D's format, so its whole numbers are read as tenths of %s", path, given)
+            return f"0.1 {whole}"
+    if not given and (described := _beside(path, "variables")):
+        rows = parse_table(
+            read_text(described), str(described), lambda keys: bool({"unit", "units"} & {*keys}), "units"
+        )
         for row in rows.rows:
             if row[0].lower() in (path.stem.lower(), variable.name):
-                return row[rows.find("unit") or 0]
-    return ""
+                return row[rows.find("unit", "units") or 0]
+    return given or ""
 
 
-def _positions(asset: Asset, ids: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """NaN where no station list is given or found: enough to extract or score, not to train."""
-    path = Path(asset.stations) if asset.stations else _beside(Path(asset.location), "stations")
-    if path is None:
+def _places_stations(keys: list[str]) -> bool:
+    return all(set(keys) & set(names) for names in (_IDS, _LATITUDES, _LONGITUDES))
+
+
+def _positions(asset: Asset, ids: list[str], own: list[Table]) -> tuple[np.ndarray, np.ndarray]:
+    """From the station list, or else the tables' `own` columns. With neither, NaN: enough to score, not to train."""
+    if path := Path(asset.stations) if asset.stations else _beside(Path(asset.location), "stations"):
+        own = [parse_table(read_text(path), str(path), _places_stations, "station_id, longitude and latitude")]
+    if not own:
         return np.full(len(ids), np.nan), np.full(len(ids), np.nan)
-
-    def is_header(keys: list[str]) -> bool:
-        return all(set(keys) & set(names) for names in (_IDS, _LATITUDES, _LONGITUDES))
-
-    table = parse_table(read_text(path), str(path), is_header, "station_id, longitude and latitude")
-    listed = table.column(table.find(*_IDS) or 0)
-    lat, lon = (cells.numbers(table, table.find(*names) or 0) for names in (_LATITUDES, _LONGITUDES))
+    listed = [station for table in own for station in table.column(table.find(*_IDS) or 0)]
+    lines = [(table.name, line) for table in own for line in table.lines]
+    lat, lon = (
+        np.concatenate([cells.degrees(table, table.find(*names) or 0) for table in own])
+        for names in (_LATITUDES, _LONGITUDES)
+    )
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
     for row, station in enumerate(listed):
@@ -147,8 +193,8 @@ def _positions(asset: Asset, ids: list[str]) -> tuple[np.ndarray, np.ndarray]:
         matches = exact.get(station) or loose.get(station.lstrip("0").lower(), [])
         if len({(lat[row], lon[row]) for row in matches}) != 1:
             problem = "gives two positions for" if matches else "does not list"
-            raise InputError(f"{path} {problem} the station {station} of {asset.location}")
+            raise InputError(f"{own[0].name} {problem} the station {station} of {asset.location}")
         if not (abs(lat[matches[0]]) <= 90 and abs(lon[matches[0]]) <= 360):
-            raise InputError(f"{path}, line {table.lines[matches[0]]}: {station} has no possible position")
+            raise InputError("{}, line {}: {} has no possible position".format(*lines[matches[0]], station))
         rows.append(matches[0])
     return lat[rows], lon[rows]

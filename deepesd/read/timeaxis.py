@@ -1,6 +1,6 @@
 """A file's time axis as days, and the records that make up each day."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 
 import cftime
@@ -11,6 +11,7 @@ from deepesd.errors import InputError
 from deepesd.read.store import Array, Store
 
 _HALF_SECOND = 0.5 / 86400
+_ROUNDING = 3 / 1440  # days; how far float32 can move a stamp
 _NOT_DAILY = "deepesd needs daily or sub-daily values"
 
 
@@ -20,41 +21,75 @@ class TimeAxis:
     days: np.ndarray  # sorted, each once
     records: np.ndarray  # (days, steps per day)
     repeats: np.ndarray  # (n, 2): a record that is used, and a later one for the same time that is not
+    steps: int = 1  # per day
+    minute: int | None = None  # of the day, at the first stamp; None where bounds say what the values span
+    fragments: dict[int, dict[int, int]] = field(default_factory=dict)  # days cut by the file's ends: minute: record
 
 
 def is_time(array: Array) -> bool:
     return " since " in array.text("units").lower() or array.text("units").startswith("day as %Y%m%d")
 
 
-def read_time(store: Store, time: Array, shift: int) -> TimeAxis:
+def read_time(store: Store, time: Array, shift: int, end_stamped: bool = False) -> TimeAxis:
+    """`end_stamped` says that a sub-daily value without bounds stands for the step before its stamp."""
     calendar = canonical_calendar(time.text("calendar") or "standard")
     stamps = _ordinals(time.numbers(), time.text("units"), calendar)
     if not len(stamps):
         raise InputError("its time axis is empty")
-    bounds = store.arrays.get(time.text("bounds") or f"{time.name}_bnds")
-    records = np.arange(len(stamps))
-    if bounds is not None and bounds.shape == (len(stamps), 2) and (np.abs(edges := bounds.numbers()) < 1e15).all():
-        units = bounds.text("units") if is_time(bounds) else time.text("units")
-        stamps, records = _centred(stamps, _ordinals(edges, units, calendar))
-    _refuse_coarse(stamps, store)
+    centred = _by_bounds(store, time, stamps, calendar)
+    stamps, records = centred or (stamps, np.arange(len(stamps)))
     minutes, first, inverse = np.unique(np.round(stamps * 1440), return_index=True, return_inverse=True)
     repeats = np.column_stack([records[first][inverse], records])[first[inverse] != np.arange(len(stamps))]
-    ordinals = np.floor(stamps[first] + _HALF_SECOND).astype(np.int64) + shift
-    records = records[first]
-    dates, starts, counts = np.unique(ordinals, return_index=True, return_counts=True)
-    step = np.median(np.diff(minutes)) if len(minutes) > 1 else 1440
-    if step > 0.9 * 1440:
+    stamps, records, steps = stamps[first], records[first], _steps_per_day(minutes)
+    if end_stamped and steps > 1 and not centred:
+        stamps = stamps - 0.5 / steps
+    dates, starts, counts = np.unique(_dates(stamps) + shift, return_index=True, return_counts=True)
+    _refuse_coarse(dates, store)
+    if counts.max() > max(steps, 2):
+        raise InputError("its sub-daily time steps are uneven, so they give no daily mean")
+    days, minute = from_ordinals(dates, calendar), None if centred else int(minutes[0] % 1440)
+
+    def fragment(at: int) -> dict[int, int]:
+        own = slice(starts[at], starts[at] + counts[at])
+        return dict(zip(np.round(stamps[own] * 1440).astype(int).tolist(), records[own].tolist(), strict=True))
+
+    if steps == 1:
         second = starts[counts > 1]
         repeats = np.concatenate([repeats, np.column_stack([records[second], records[second + 1]])])
-        return TimeAxis(calendar, from_ordinals(dates, calendar), records[starts, None], repeats)
-    per_day = round(1440 / step)
-    if counts.max() > per_day or per_day < 2:
-        raise InputError("its sub-daily time steps are uneven, so they give no daily mean")
-    complete = counts == per_day
+        snapshot = {int(days[0]): fragment(0)} if len(stamps) == 1 and not centred else {}
+        return TimeAxis(calendar, days, records[starts, None], repeats, 1, minute, snapshot)
+    complete = counts == steps
     if not complete.any():
-        raise InputError(f"it holds no complete day of {per_day} time steps")
-    by_day = records[starts[complete, None] + np.arange(per_day)]
-    return TimeAxis(calendar, from_ordinals(dates[complete], calendar), by_day, repeats)
+        raise InputError(f"it holds no complete day of {steps} time steps: merge the files, as with `cdo mergetime`")
+    by_day = records[starts[complete, None] + np.arange(steps)]
+    fragments = {int(days[at]): fragment(at) for at in (0, -1) if not complete[at]}
+    return TimeAxis(calendar, days[complete], by_day, repeats, steps, minute, fragments)
+
+
+def _steps_per_day(minutes: np.ndarray) -> int:
+    if len(minutes) < 2:
+        return 1
+    steps = np.sort(np.diff(minutes))
+    usual = steps[(len(steps) - 1) // 2]
+    step = steps[np.abs(steps - usual) < 0.2 * usual].mean()  # float32 stamps scatter around the true step
+    return 1 if step > 0.9 * 1440 else max(round(1440 / step), 2)
+
+
+def _dates(stamps: np.ndarray) -> np.ndarray:
+    """23:59 is the end of its day, unless other stamps show it to be a rounded midnight."""
+    at_midnight = ((stamps + _HALF_SECOND) % 1 < _ROUNDING).any()
+    return np.floor(stamps + (_ROUNDING if at_midnight else _HALF_SECOND)).astype(np.int64)
+
+
+def _by_bounds(store: Store, time: Array, stamps: np.ndarray, calendar: str) -> tuple[np.ndarray, np.ndarray] | None:
+    bounds = store.arrays.get(time.text("bounds") or f"{time.name}_bnds")
+    if bounds is None or bounds.shape != (len(stamps), 2) or not (np.abs(edges := bounds.numbers()) < 1e19).all():
+        return None
+    try:
+        edges = _ordinals(edges, bounds.text("units") if is_time(bounds) else time.text("units"), calendar)
+    except InputError:  # the stamps can do without them
+        return None
+    return _centred(stamps, edges)
 
 
 def _ordinals(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
@@ -76,13 +111,12 @@ def _ordinals(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
     return ordinals
 
 
-def _centred(stamps: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _centred(stamps: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The middle of the bounds where they span one step, without records of zero length."""
     widths = bounds[:, 1] - bounds[:, 0]
     kept = np.flatnonzero(widths > _HALF_SECOND)
-    everything = stamps, np.arange(len(stamps))
-    if not len(kept):
-        return everything
+    if len(kept) < len(stamps) / 2:
+        return None
     if len(stamps) == 1 and widths[0] >= 28:
         raise InputError(f"its one record is a mean over {widths[0]:.0f} days; {_NOT_DAILY}")
     steps = np.diff(np.unique(stamps[kept]))
@@ -90,13 +124,13 @@ def _centred(stamps: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.nda
     middles = bounds[kept].mean(axis=1)
     sane = (np.abs(widths[kept] - step) < 0.1 * step) & (np.abs(stamps[kept] - middles) < 0.6 * step)
     if sane.mean() < 0.5:
-        return everything
+        return None
     # A few broken bounds follow the file's usual distance between stamp and middle.
     return stamps[kept] + np.median((middles - stamps[kept])[sane]).round(6), kept
 
 
-def _refuse_coarse(stamps: np.ndarray, store: Store) -> None:
-    steps = np.diff(np.unique(stamps))
+def _refuse_coarse(dates: np.ndarray, store: Store) -> None:
+    steps = np.diff(dates)
     if not len(steps):
         if store.text("frequency") in ("mon", "yr"):
             raise InputError(f"it is monthly or yearly, not daily; {_NOT_DAILY}")

@@ -11,11 +11,15 @@ from deepesd.variables import SECONDS_PER_DAY, Variable
 GRAVITY = 9.80665
 # UDUNITS rejects these, or takes them for something else: to it C is coulombs and mb millibarns.
 _SPELLINGS = {
-    r"(deg(rees?)?\.?|°|º)?[ _]?c(elsius|entigrade)?": "degC",
+    r"(deg(rees?)?\.?|°|º|o)?[ _]?c(el[sc]ius|entigrade)?": "degC",
     r"(deg(rees?)?\.?|°|º)?[ _]?k(elvins?)?": "K",
     r"(deg(rees?)?\.?|°|º)?[ _]?f(ahrenheit)?": "degF",
     r"gpm|geopotential[ _]met(er|re)s?": "m",
     r"gpdam": "dam",
+    r"m[ .]?s(ec)?(\^|\*\*)?-1": "m s-1",
+    r"kg[ .]?kg(\^|\*\*)?-1": "1",
+    r"kg[ .]?m(\^|\*\*)?-2[ .]?s(\^|\*\*)?-1|kg/m\^?2 ?s": "kg m-2 s-1",
+    r"mm[ .]?d(ay)?(\^|\*\*)?-1|mm/dy": "mm/day",
     r"mb|mbars?|millibars?|hpa|hectopascals?": "hPa",
     r"pa": "Pa",
     r"fraction|dimensionless|unitless|\(0 - 1\)|0-1": "1",

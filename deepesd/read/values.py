@@ -15,20 +15,24 @@ from deepesd.variables import Variable, lookup
 
 log = logging.getLogger(__name__)
 _BLOCK_VALUES = 4_000_000
-_UNDECLARED_FILLS = np.array([0, 99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99999, 32767, 32768], np.float32)
+_UNDECLARED_FILLS = np.array([0, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 32767, 32768], np.float32)
 _STRAY_SHARE = 1e-3
+_TYPOS = 3  # stray values that even a single station's year may hold
 
 
 def read_blocks(
     header: Header, channels: Sequence[str], days: np.ndarray, rows: np.ndarray, columns: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield days and their (days, channels, rows, columns), for rows and columns of the canonical grid."""
+    if header.parts:
+        yield days, _split_day(header.parts, channels, rows, columns)
+        return
     records = header.time.records[np.searchsorted(header.time.days, days)]
     steps = records.shape[1]
-    fitting = max(_BLOCK_VALUES // (steps * len(channels) * len(rows) * len(columns)), 1)
+    a_day = steps * len(channels) * len(rows) * len(columns)
     chunk = max(header.days_per_chunk, 1)
-    block_days = fitting // chunk * chunk or min(chunk, 8 * fitting)
-    with opened(header.asset, channels[0]) as store, direct_dataset(store.hdf5, header.name) as dataset:
+    block_days = _BLOCK_VALUES // a_day // chunk * chunk or min(chunk, 8 * _BLOCK_VALUES // a_day) or 1
+    with opened(header.asset, channels[0], locked=False) as store, direct_dataset(store.hdf5, header.name) as dataset:
         read = _reader(store, dataset, header, channels, rows, columns)
         _compare_repeats(read, header, records)
         for block in runs_of(records[:, 0] // (steps * block_days)):
@@ -36,6 +40,13 @@ def read_blocks(
             for position, channel in enumerate(channels):
                 _make_canonical(values[:, position], lookup(channel), header)
             yield days[block], _daily(values, steps, channels[0])
+
+
+def _split_day(parts: Sequence[Header], channels: Sequence[str], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Each file's result counts once for each step that it holds."""
+    results = [values for part in parts for _, values in read_blocks(part, channels, part.time.days, rows, columns)]
+    steps = np.repeat(np.concatenate(results), [part.time.records.size for part in parts], axis=0)
+    return _daily(steps, len(steps), channels[0])
 
 
 def _reader(
@@ -74,7 +85,10 @@ def _reader(
 
 def _final_first(store: Store, array: Array) -> np.ndarray:
     """ERA5 (expver 1) comes before its preliminary release (5), which only fills the days that it lacks."""
-    return np.argsort(store.arrays["expver"].numbers()) if "expver" in array.dims else np.arange(1)
+    if "expver" not in array.dims:
+        return np.arange(1)
+    labels = store.arrays.get("expver")
+    return np.argsort(labels.numbers()) if labels else np.arange(array.shape[array.dims.index("expver")])
 
 
 def _compare_repeats(read: Callable[[np.ndarray], np.ndarray], header: Header, records: np.ndarray) -> None:
@@ -90,15 +104,16 @@ def _compare_repeats(read: Callable[[np.ndarray], np.ndarray], header: Header, r
 
 def _make_canonical(values: np.ndarray, variable: Variable, header: Header) -> None:
     """Convert in place. Undeclared fill values become NaN, and values in the wrong units are an error."""
-    scale, offset = conversion(header.units, variable, header.time.records.shape[1])
+    scale, offset = conversion(header.units, variable, header.time.steps)
     low, high = ((limit - offset) / scale for limit in (variable.low, variable.high))
     if variable.base == "pr":
-        high *= header.time.records.shape[1]  # an hour's downpour is heavier than any day's mean
+        high *= header.time.steps  # an hour's downpour is heavier than any day's mean
     outside = (values < low) | (values > high)
     if outside.any():
         odd = values[outside]
-        stray = odd[(np.abs(odd) < 1e15) & ~np.isin(np.abs(odd), _UNDECLARED_FILLS)]
-        if len(stray) > _STRAY_SHARE * np.isfinite(values).sum():
+        stray = odd[(np.abs(odd) < 1e9) & ~np.isin(np.abs(odd), _UNDECLARED_FILLS)]
+        typos = min(_TYPOS, int((np.abs(values) > 0).sum()) // 50)  # dry days say nothing about units
+        if len(stray) > max(_STRAY_SHARE * np.isfinite(values).sum(), typos):
             raise InputError(
                 f"{header.asset.location}: {variable.name} has implausible values, from {stray.min():.5g} to "
                 f"{stray.max():.5g}, where {low:.5g} to {high:.5g} {header.units} is possible. "

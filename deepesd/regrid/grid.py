@@ -146,7 +146,9 @@ def cells_within(
     if not inside.any():
         raise InputError(f"no cell of {grid} lies in the box with lon {lon} and lat {lat}")
     rows, columns = (np.flatnonzero(np.atleast_2d(inside).any(axis=axis)) for axis in (1, 0))
-    if grid.is_regular and lon and (grid.is_periodic or np.ptp(columns) >= len(columns)):
+    if grid.is_regular and lon and not grid.is_periodic and np.ptp(columns) >= len(columns):
+        raise InputError(f"the box with lon {lon} takes two separate ends of {grid}: give its west first")
+    if grid.is_regular and lon and grid.is_periodic:
         columns = columns[np.argsort(eastward[0, columns])]  # the box may lie across the grid's seam
     elif not grid.is_stations:
         rows, columns = np.arange(rows[0], rows[-1] + 1), np.arange(columns[0], columns[-1] + 1)

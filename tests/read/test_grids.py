@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from deepesd import InputError, open_field
+from deepesd.read.mask import read_mask
+from deepesd.regrid.grid import Grid, cells_within
 from tests.helpers import days_of, field, formula, projected, write
 
 
@@ -59,3 +61,58 @@ def test_projected_grids_follow_lat_and_lon(tmp_path, kind, fault):
     np.testing.assert_allclose(result.lat, lat, atol=1e-6)
     regridded = open_field(path, "tas", like=write(field(), tmp_path / "like.nc"), method="bilinear")
     np.testing.assert_allclose(regridded, field().tas, atol=2e-3)
+
+
+def test_a_mapping_left_over_from_regridding_is_ignored(tmp_path):
+    dataset = field().assign(mapping=projected(field(), "rotated").mapping)
+    dataset.tas.attrs["grid_mapping"] = "mapping"
+    result = open_field(write(dataset, tmp_path / "a.nc"), "tas")
+    assert (result.dims, result.lat.values.tolist()) == (("time", "lat", "lon"), [40, 42, 44])
+
+
+def test_rotated_axes_called_lat_and_lon(tmp_path):
+    dataset = projected(field(), "rotated")
+    renamed = dataset.drop_vars(["lat", "lon"]).rename(rlat="lat", rlon="lon")
+    for name in ("lat", "lon"):
+        del renamed[name].attrs["standard_name"]
+    np.testing.assert_allclose(open_field(write(renamed, tmp_path / "a.nc"), "tas").lat, dataset.lat, atol=1e-6)
+
+
+def with_bounds(dataset, **bounds):
+    for name, values in bounds.items():
+        dataset[f"{name}_bnds"] = ((name, "bnds"), values, {"units": dataset[name].units})
+        dataset[name].attrs["bounds"] = f"{name}_bnds"
+    return dataset
+
+
+@pytest.mark.parametrize("fault", ["beyond the pole", "half cells", "missing"])
+def test_bad_cell_bounds_do_not_change_area_means(tmp_path, fault):
+    lat, lon = np.arange(-90.0, 91, 30), np.arange(0.0, 360, 30)
+    lat_bounds, lon_bounds = (axis[:, None] + [-15, 15] for axis in (lat, lon))
+    if fault == "half cells":
+        lon_bounds = lon_bounds.clip(0, 330)
+    if fault == "missing":
+        lat_bounds *= np.nan
+    dataset = with_bounds(field(lat=lat, lon=lon), lat=lat_bounds, lon=lon_bounds)
+    like = with_bounds(field(lat=(45, 75), lon=(-15, 15)), lat=[[30, 60], [60, 90]], lon=[[-30, 0], [0, 30]])
+    source, like = write(dataset, tmp_path / "a.nc"), write(like, tmp_path / "like.nc")
+    areas = np.diff(np.sin(np.radians([60, 75, 90])))
+    expected = np.average(dataset.tas.sel(lat=[60, 90], lon=[330, 0]).mean("lon"), 1, areas)
+    np.testing.assert_allclose(open_field(source, "tas", like=like, method="conservative")[:, 1, 0], expected, 1e-6)
+
+
+@pytest.mark.parametrize(("land", "sea"), [(1, 0), (1, np.nan), (1, 1e20), (1, -999), (80, 30), (0.6, 0.4)])
+def test_masks(tmp_path, land, sea):
+    is_land = np.arange(12).reshape(3, 4) % 5 < 2
+    mask = field("lsm").isel(time=[0])
+    mask.lsm[0] = np.where(is_land, land, sea)
+    path = write(mask.isel(lat=slice(None, None, -1)), tmp_path / "mask.nc")
+    np.testing.assert_array_equal(read_mask(str(path), Grid(mask.lat.values, mask.lon.values)), is_land)
+
+
+def test_heights_are_no_mask_and_a_reversed_box_is_named(tmp_path):
+    grid = Grid(field().lat.values, field().lon.values)
+    with pytest.raises(InputError, match="no share of land"):
+        read_mask(str(write(field("elevation"), tmp_path / "a.nc")), grid)
+    with pytest.raises(InputError, match="west first"):
+        cells_within(grid, (5, 1), None)

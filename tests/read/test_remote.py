@@ -1,35 +1,11 @@
-import io
-import re
-import threading
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from deepesd import InputError, open_field
 from tests.helpers import field, write
+from tests.read.server import serving
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
-
-
-class Handler(SimpleHTTPRequestHandler):
-    def send_head(self):
-        self.server.requests += 1
-        if self.server.requests <= self.server.failures:
-            return self.send_error(503)
-        wanted = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
-        if not (wanted and self.server.ranges):
-            return super().send_head()
-        part = Path(self.translate_path(self.path)).read_bytes()[int(wanted[1]) : int(wanted[2]) + 1]
-        self.send_response(206)
-        self.send_header("Content-Length", str(len(part)))
-        self.end_headers()
-        return io.BytesIO(part)
-
-    def log_message(self, *args):
-        pass
 
 
 @pytest.fixture
@@ -38,12 +14,8 @@ def server(tmp_path):
     write(field(), tmp_path / "three.nc", format="NETCDF3_CLASSIC")
     field().to_zarr(tmp_path / "two.zarr", zarr_format=2)
     field().to_zarr(tmp_path / "three.zarr", zarr_format=3)
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
-        server.requests, server.failures, server.ranges = 0, 0, True
-        server.url = f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+    with serving(tmp_path) as server:
         yield server
-        server.shutdown()
 
 
 @pytest.mark.parametrize("name", ["four.nc", "three.nc", "two.zarr", "three.zarr"])

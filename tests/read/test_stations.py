@@ -30,6 +30,8 @@ def read(folder, content, stations="station_id,name,longitude,latitude\n2006,B,4
         "date 000042 2006\n12/01/2000   1.5  -2.25\n13/01/2000 -99.9 3\n",
         "date,000042,2006\n1/13/2000 0:00,NA,3\n1/12/2000 0:00,1.5,\u22122.25\n",
         "date,000042,2006\n12 Jan 2000,1.5,-2.25\n13-JAN-2000,-9999,3\n",
+        TABLE.removeprefix("date"),
+        "date,year,month,000042,2006\n2000-01-12,2000,1,1.5,-2.25\n2000-01-13,2000,1,,3\n",
         "year,month,day,000042,2006\n2000,1,12,1.5,-2.25\n2000,1,13,,3\n",
         "station_id,date,tmean\n000042,2000-01-12,1.5\n2006,2000-01-12,-2.25\n2006,2000-01-13,3\n",
     ],
@@ -84,3 +86,51 @@ def test_cf_station_files_keep_their_order(tmp_path, form):
     result = open_field(write(dataset, tmp_path / "a.nc", format=form), "tas")
     assert (result.dims, result.station_id.values.tolist()) == (("time", "station"), ["007", "3"])
     np.testing.assert_array_equal(result, values.T)
+
+
+def table(folder, content, name="t.csv"):
+    (folder / name).write_text(content)
+    return folder / name
+
+
+def test_columns_that_are_variables_are_not_stations(tmp_path):
+    path = table(tmp_path, "date,tmin,tmax\n2000-01-01,1,9\n2000-01-02,2,8\n", "Soria.csv")
+    result = open_field(path, "tasmax", units="degC")
+    assert result.station_id.values.tolist() == ["Soria"]
+    np.testing.assert_allclose(result[:, 0], [282.15, 281.15])
+    with pytest.raises(InputError, match="no column for tas:"):
+        open_field(path, "tas", units="degC")
+
+
+def test_a_long_table_may_place_its_own_stations(tmp_path):
+    rows = "STATION,LATITUDE,LONGITUDE,DATE,PRCP\nB,41.5N,2°30'W,2000-01-01,999\nA,40,3,2000-01-01,8.64\n"
+    result = open_field(table(tmp_path, rows), "pr", units="mm")
+    assert (result.lat.values.tolist(), result.lon.values.tolist()) == ([41.5, 40], [-2.5, 3])
+    np.testing.assert_allclose(result, [[np.nan, 1e-4]])
+
+
+def test_marks_of_a_gap_depend_on_the_variable(tmp_path):
+    path = table(tmp_path, "date,A\n2000-01-01,999.9\n2000-01-02,-99.9\n")
+    np.testing.assert_allclose(open_field(path, "psl", units="hPa")[:, 0], [99990, np.nan])
+    assert open_field(path, "tas", units="degF").isnull().all()
+
+
+@pytest.mark.parametrize(("units", "cell"), [(None, "864"), ("mm", "864"), ("0.1 mm", "864"), ("mm", "86.4")])
+def test_ecad_tenths_survive_a_lost_preamble_and_stated_units(tmp_path, units, cell):
+    path = table(tmp_path, f"STAID,SOUID,DATE,RR,Q_RR\n1,2,20000101,{cell},0\n")
+    np.testing.assert_allclose(open_field(path, "pr", units=units), [[1e-3]])
+
+
+def test_one_typo_in_a_year_is_a_gap(tmp_path):
+    rows = [
+        f"{day},{250 if day.endswith('03-01') else 25}" for day in np.arange("2001", "2002", dtype="M8[D]").astype(str)
+    ]
+    result = open_field(table(tmp_path, "\n".join(["date,A", *rows])), "tas", units="degC")
+    assert (np.flatnonzero(result.isnull()).tolist(), float(result.max())) == ([59], pytest.approx(298.15))
+
+
+def test_files_of_other_stations_are_not_dropped(tmp_path):
+    for number in (0, 1):
+        write(field().isel(lat=number, lon=number).assign_coords(station_id=number), tmp_path / f"{number}.nc")
+    with pytest.raises(InputError, match="different stations"):
+        open_field(tmp_path, "tas")

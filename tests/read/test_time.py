@@ -107,3 +107,60 @@ def test_not_daily(tmp_path, step, word):
     dataset["time"] = xr.Variable("time", 50000.0 + step * np.arange(10), dataset.time.attrs)
     with pytest.raises(InputError, match=f"a.nc: it is {word}"):
         open_field(write(dataset, tmp_path / "a.nc"), "tas")
+
+
+def hourly(name="tas", step=6, count=12, units="K"):
+    """Values that tell their record, from 1 January 2000 at 00:00."""
+    dataset = field(name, "2000").isel(time=slice(count)).assign_coords(time=step * np.arange(count, dtype=float))
+    dataset.time.attrs = {"units": "hours since 2000-01-01"}
+    dataset[name] = (
+        dataset[name] * 0 + (280 if units == "K" else 0) + np.arange(count)[:, None, None] % 7
+    ).assign_attrs(units=units)
+    return dataset
+
+
+@pytest.mark.parametrize("cuts", [[(0, 5), (5, 12)], [(0, 6), (5, 12)], [(0, 9), (9, 10), (10, 11), (11, 12)], None])
+@pytest.mark.parametrize(("name", "reduce"), [("tas", np.mean), ("tasmax", np.max), ("pr", np.sum)])
+def test_a_day_split_over_files_is_whole(tmp_path, cuts, name, reduce):
+    dataset = hourly(name, units="mm" if name == "pr" else "K")
+    for number, cut in enumerate(cuts or [(record, record + 1) for record in range(12)]):
+        part = dataset.isel(time=slice(*cut), lat=slice(None, None, (-1) ** number))
+        write(part, tmp_path / f"{number}.nc")
+    result = open_field(tmp_path, name) * (86400 if name == "pr" else 1)
+    np.testing.assert_allclose(result, reduce(dataset[name].values.reshape(3, 4, 3, 4), axis=1), rtol=1e-6)
+
+
+def test_snapshots_never_pass_for_days(tmp_path):
+    write(hourly().isel(time=slice(8)), tmp_path / "a" / "whole.nc")
+    write(hourly().isel(time=[8]), tmp_path / "a" / "midnight.nc")
+    assert days_of(open_field(tmp_path / "a", "tas")) == [20000101, 20000102]
+    for first in (0, 2):
+        write(hourly().isel(time=slice(first, None, 4)), tmp_path / "b" / f"{first}.nc")
+    with pytest.raises(InputError, match="different hours of the same days"):
+        open_field(tmp_path / "b", "tas")
+
+
+def test_float32_stamps(tmp_path):
+    dataset = hourly(step=1, count=72)
+    stamps = (54786 + np.arange(72) / 24).astype("f4")
+    dataset["time"] = xr.Variable("time", stamps, {"units": "days since 1850-01-01"})
+    expected = dataset.tas.values.reshape(3, 24, 3, 4).mean(axis=1)
+    np.testing.assert_allclose(open_field(write(dataset, tmp_path / "a.nc"), "tas"), expected, rtol=1e-6)
+    stamps = (946684800 + 86400 * np.arange(10) + 1).astype("f4") - np.float32([0, 64] * 5)
+    dataset = field().assign_coords(time=("time", stamps, {"units": "seconds since 1970-01-01"}))
+    assert days_of(open_field(write(dataset, tmp_path / "b.nc"), "tas")) == list(range(20000101, 20000111))
+
+
+def test_ecmwf_means_end_at_their_stamp_and_hourly_accumulations_are_refused(tmp_path):
+    dataset = hourly("mtpr", 1, 49, "mm/day")
+    expected = dataset.mtpr.values[1:].reshape(2, 24, 3, 4).mean(axis=1) / 86400
+    np.testing.assert_allclose(open_field(write(dataset, tmp_path / "a.nc"), "pr"), expected, rtol=1e-6)
+    with pytest.raises(InputError, match="accumulation"):
+        open_field(write(hourly("tp", 1, 48, "m"), tmp_path / "b.nc"), "pr", units="m")
+
+
+def test_monthly_means_by_hour_are_not_daily(tmp_path):
+    dataset = hourly()
+    dataset["time"] = dataset.time.copy(data=(24.0 * np.array([[0], [31], [60]]) + [0, 6, 12, 18]).ravel())
+    with pytest.raises(InputError, match="monthly"):
+        open_field(write(dataset, tmp_path / "a.nc"), "tas")

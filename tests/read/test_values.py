@@ -1,4 +1,5 @@
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import h5py
 import netCDF4
@@ -18,7 +19,7 @@ from tests.helpers import field, write
 @pytest.mark.parametrize(
     ("name", "spellings", "given_value", "expected"),
     [
-        ("ua850", ["m s**-1", "m/s", "m s-1", "M/S", "m.s-1", "meters per second"], 3, 3),
+        ("ua850", ["m s**-1", "m/s", "m s-1", "M/S", "m.s-1", "meters per second", "ms-1"], 3, 3),
         ("ua850", ["knots"], 3600, 1852),
         ("zg500", ["m**2 s**-2", "m2/s2", "m^2 s^-2", "J kg-1"], 9.80665, 1),
         ("zg500", ["gpm", "m", "metres"], 5500, 5500),
@@ -31,7 +32,7 @@ from tests.helpers import field, write
         ("psl", ["millibars", "hPa", "mb", "mbar"], 1000, 1e5),
         ("psl", ["Pascals", "Pa"], 1e5, 1e5),
         ("pr", ["mm", "mm/day", "mm d-1", "kg m-2", "kg m-2 day-1", "kg/m2"], 86.4, 0.001),
-        ("pr", ["Kg/m^2/s", "kg m-2 s-1", "kg/m2/s", "mm/s", "kg m**-2 s**-1"], 0.001, 0.001),
+        ("pr", ["Kg/m^2/s", "kg m-2 s-1", "kg/m2/s", "mm/s", "kg m**-2 s**-1", "kgm-2s-1"], 0.001, 0.001),
     ],
 )
 def test_units(name, spellings, given_value, expected):
@@ -67,7 +68,7 @@ def test_false_units_are_refused(tmp_path, name, channel, values):
         open_field(write(dataset, tmp_path / "a.nc"), channel).load()
 
 
-@pytest.mark.parametrize("fill", [1e35, 9.96921e36, 1e20, -999, 0])
+@pytest.mark.parametrize("fill", [1e35, 9.96921e36, 1e20, 1e10, -999, 0])
 def test_undeclared_fill_values_are_missing(tmp_path, fill):
     dataset = field()
     dataset.tas[2, 1, 1] = fill
@@ -192,3 +193,62 @@ def test_other_filters_and_unwritten_chunks_take_the_ordinary_path(tmp_path):
         file.createVariable("tasmax", "f4", file["tas"].dimensions, zlib=True, chunksizes=(1, 3, 4)).units = "K"
         file["tasmax"][:5] = 290
     assert open_field(path, "tasmax").isnull().sum(["lat", "lon"]).values.tolist() == [0] * 5 + [12] * 5
+
+
+@pytest.mark.parametrize("pattern", ["t_{}", "T{}", "ta_{}hPa"])
+def test_levels_in_variable_names(tmp_path, pattern):
+    dataset = field()
+    for level in (500, 850):
+        dataset[pattern.format(level)] = (dataset.tas - level / 100).assign_attrs(standard_name="air_temperature")
+    path = write(dataset.drop_vars("tas"), tmp_path / "predictors_700_850.nc")
+    np.testing.assert_array_equal(open_field(path, "ta850"), field().tas - 8.5)
+    for absent in ("tas", "ta700"):
+        with pytest.raises(InputError, match=f"no {absent}"):
+            open_field(path, absent)
+
+
+@pytest.mark.parametrize("asked", ["uas", "ua100"])
+def test_ecmwf_wind_at_100_metres_is_neither(tmp_path, asked):
+    dataset = field("u100")
+    dataset.u100.attrs = {"units": "m s-1", "standard_name": "eastward_wind"}
+    with pytest.raises(InputError, match=f"no {asked}"):
+        open_field(write(dataset, tmp_path / "wind_100.nc"), asked)
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs"), [("t2m", {"cell_methods": "time: maximum"}), ("TMAX_2M", {"standard_name": "air_temperature"})]
+)
+def test_a_maximum_is_no_mean(tmp_path, name, attrs):
+    dataset = field(name)
+    dataset[name].attrs |= attrs
+    np.testing.assert_array_equal(open_field(write(dataset, tmp_path / "a.nc"), "tasmax"), dataset[name])
+    with pytest.raises(InputError, match="no tas "):
+        open_field(tmp_path / "a.nc", "tas")
+
+
+def test_levels_without_units_and_a_missing_value_as_text(tmp_path):
+    dataset = field("t", levels=[500, 850]).rename(plev="level").assign_coords(level=[500, 850])
+    dataset.t[0] = 250
+    with netCDF4.Dataset(write(dataset, tmp_path / "a.nc"), "a") as file:
+        file["t"].setncattr_string("missing_value", "250.f")
+    result = open_field(tmp_path / "a.nc", "ta850")
+    assert result[0].isnull().all()
+    np.testing.assert_array_equal(result[1:], dataset.t[1:, 1])
+    with pytest.raises(InputError, match="model levels"):
+        open_field(write(dataset.assign_coords(level=[50, 100]), tmp_path / "b.nc"), "ta100")
+
+
+def test_a_damaged_zarr_chunk_is_named(tmp_path):
+    field().to_zarr(tmp_path / "a.zarr", zarr_format=2, encoding={"tas": {"compressors": None}})
+    (tmp_path / "a.zarr" / "tas" / "0.0.0").write_bytes(b"short")
+    with pytest.raises(InputError, match=r"a\.zarr cannot be read"):
+        open_field(tmp_path / "a.zarr", "tas").load()
+
+
+def test_headers_can_be_read_while_threads_read_values(tmp_path):
+    path = write(field(period="1990/1999"), tmp_path / "a.nc", encoding={"tas": {"zlib": True}})
+    with ThreadPoolExecutor(1) as pool:
+        loading = pool.submit(open_field(path, "tas").load)
+        while not loading.done():
+            assert len(open_field(path, "tas")) == 3652
+    np.testing.assert_array_equal(loading.result(), field(period="1990/1999").tas)
