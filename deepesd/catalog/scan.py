@@ -144,10 +144,13 @@ def _institution(path: Path, row: dict[str, str]) -> str:
 
 
 def version_in(path: str) -> str:
-    """The dataset version that the last two folders of a path give."""
-    folders = path.rstrip("/").split("/")[-3:-1]
-    return next((name for name in reversed(folders) if re.fullmatch(r"v\d+", name)), "")
+    """The dataset version: the end of a name from the CDS, a Zarr store's name, or one of the last two folders."""
+    if match := re.search(r"_(v\d{8})\.nc$", path):
+        return match[1]
+    names = path.rstrip("/").split("/")[-3:]
+    return next((name for name in reversed(names) if re.fullmatch(r"v\d+", name)), "")
 
 
 def version_number(version: str) -> int:
-    return int(match[0]) if (match := re.search(r"\d+", version)) else -1
+    match = re.search(r"\d{4}-\d\d-\d\d|\d+", version)
+    return int(match[0].replace("-", "")) if match else -1

@@ -14,7 +14,6 @@ from deepesd.esmcat import descriptor
 from deepesd.text import column_key
 
 Query = Mapping[str, Sequence[str]]
-_SYNONYMS = {"variant_label": "member_id"}
 
 
 def search(table: pd.DataFrame, queries: Sequence[Query], within: Query | None = None) -> pd.DataFrame:
@@ -45,7 +44,7 @@ def _row_numbers(table: pd.DataFrame, facets: dict[str, list[str]]) -> list[int]
 
 def _readings(table: pd.DataFrame, query: dict[str, Sequence[str]]) -> list[dict[str, Sequence[str]]]:
     """The query with its defaults. CORDEX calls the regional model `source_id`, so that reading is tried too."""
-    query = {_SYNONYMS.get(column_key(name), column_key(name)): globs for name, globs in query.items()}
+    query = {_column(table, column_key(name)): globs for name, globs in query.items()}
     for name in query:
         if name not in table.columns:
             close = difflib.get_close_matches(name, list(table.columns), 1, 0.4)
@@ -56,6 +55,12 @@ def _readings(table: pd.DataFrame, query: dict[str, Sequence[str]]) -> list[dict
     if "source_id" not in query or "rcm_id" in query:
         return [query]
     return [query, {("rcm_id" if name == "source_id" else name): globs for name, globs in query.items()}]
+
+
+def _column(table: pd.DataFrame, facet: str) -> str:
+    """A facet that the catalog lacks may be another catalog's name for one that it has."""
+    roles = column_rules()["roles"]
+    return facet if facet in table else next((role for role, names in roles.items() if facet in names), facet)
 
 
 def _matching(column: pd.Series, globs: Sequence[str]) -> list[str]:

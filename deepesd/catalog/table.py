@@ -56,6 +56,9 @@ def read_catalog(location: str, columns: Mapping[str, str], needed: tuple[str, .
 
 
 def _normalized(table: pd.DataFrame) -> pd.DataFrame:
+    for role in table.columns.drop("path"):  # how R and pandas write an empty cell
+        if blanks := {"NA", "NaN", "nan", "None"}.intersection(table[role].unique()):
+            table[role] = table[role].mask(table[role].isin(blanks), "")
     for role, spellings in column_rules()["values"].items():
         table[role] = table[role].map({text: spellings.get(text.lower(), text) for text in table[role].unique()})
     driven = (table.driving_source_id != "") & (table.driving_source_id != table.source_id)
@@ -106,7 +109,7 @@ def _described(location: str, columns: Mapping[str, str]) -> tuple[pd.DataFrame,
     # The name often points into its author's home, so look beside the JSON as well.
     beside = f"{_folder(location)}/{PurePosixPath(named).name}"
     absolute = named.startswith("/") or remote.is_remote(named)
-    tries = [beside, named] if absolute else [f"{_folder(location)}/{named}", beside]
+    tries = [beside, named] if absolute else [f"{_folder(location)}/{named}", beside, named]
     if remote.is_remote(location):
         return _csv(named if remote.is_remote(named) else tries[0], stated | dict(columns)), stated
     for candidate in tries:

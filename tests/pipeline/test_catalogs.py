@@ -7,6 +7,7 @@ import xarray as xr
 
 from deepesd import InputError, open_predictors, plan
 from tests.helpers import days_of, deepesd
+from tests.read.server import serving
 
 
 def usable(project, *overrides):
@@ -43,7 +44,9 @@ def test_build_gives_a_catalog_that_intake_esm_opens(project):
 
 
 LAYOUTS = {
-    "model,experiment,ensemble_member,variable,mip_table,frequency,temporal_subset,path": "G,{e},r1i1p1,{v},day,day,{t},{p}",
+    "model,experiment,ensemble_member,variable,mip_table,frequency,temporal_subset,path": (
+        "G,{e},r1i1p1,{v},day,day,{t},{p}"
+    ),
     "source_id,experiment_id,member_id,variable_id,table_id,zstore": "G,{e},r1i1p1,{v},day,{p}",
     "Source ID;Experiment ID;Member ID;Variable ID;Table ID;PATH": "G;{e};r1i1p1;{v};Day;{p}",
     "model_id,driving_model_id,experiment_id,member,variable_id,frequency,time_min,time_max,uri": (
@@ -70,7 +73,9 @@ def write_catalog(project, header, row, paths):
 
 @pytest.mark.parametrize("header", LAYOUTS)
 def test_column_layouts(project, header):
-    write_catalog(project, header, LAYOUTS[header], project.gcm())
+    paths = project.gcm()
+    write_catalog(project, header, LAYOUTS[header], paths)
+    np.testing.assert_array_equal(regridded(project, "rcp85").psl, xr.load_dataset(paths[-1]).psl)
     (member,) = plan(project.recipe("ensemble.select={source_id: 'g*'}")).members
     assert (member["source_id"], member["rcm_id"]) == ("G", "R" * LAYOUTS[header].startswith("R"))
     assert member["experiments"] == {"historical": "2003/2005", "rcp85": "2006/2007"}
@@ -194,3 +199,35 @@ def test_real_catalogs_are_planned_from_their_rows(project, data):
     assert len(unusable) > len(members) > 5
     members, unusable = planned("ceda-intake-cordex-posix-nc", "{historical: 1985/2005}")
     assert any(member["rcm_id"].startswith("MOHC-") for member in members.values())
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize(("form", "served"), [("zarr", False), ("zarr", True), ("netcdf", True)])
+def test_pangeo_layout_with_local_and_served_assets(project, form, served):
+    project.content["ensemble"]["experiments"] = {"historical": "2003/2004"}
+    rows = ["source_id,experiment_id,member_id,table_id,variable_id,grid_label,zstore,dcpp_init_year,version"]
+    expected = {}
+    for name, version in (("psl", "2019-03-01"), ("psl", "2019-11-01"), ("ta", "20190301")):
+        bend = constant(9e4) if version == "2019-03-01" else None
+        path = project.file(name, "historical", "2003/2004", version=version, calendar="noleap", bend=bend)
+        expected[name] = xr.load_dataset(path, decode_times=False)
+        if form == "zarr":
+            expected[name].drop_encoding().to_zarr(path := path.parent / name, zarr_format=2)
+        place = f"{path.relative_to(project.archive)}{'/' * path.is_dir()}"
+        rows.append(f"G,historical,r1i1p1f1,day,{name},gn,{place},NA,{version}")
+    (project.archive / "c.csv").write_text("\n".join(rows))
+    (project.archive / "c.json").write_text(json.dumps({"catalog_file": "c.csv", "assets": {"column_name": "zstore"}}))
+    with serving(project.archive) as server:
+        server.failures = 1
+        project.content["ensemble"]["catalogs"] = [f"{server.url if served else 'archive'}/c.json"]
+        result = regridded(project, "historical", "ensemble.select={frequency: day}").load()
+    np.testing.assert_array_equal(result.psl, expected["psl"].psl)
+    np.testing.assert_array_equal(result.ta850, expected["ta"].ta[:, 0])
+
+
+def test_a_version_at_the_end_of_a_file_name(project):
+    *_, path = project.gcm(version="cds")
+    path.rename(path.with_stem(f"{path.stem}_v20200101"))
+    older = project.file("psl", "rcp85", "2006/2008", version="cds", bend=constant(9e4))
+    older.rename(older.with_stem(f"{older.stem}_v20190101"))
+    assert (regridded(project, "rcp85").psl > 9.5e4).all()
