@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import dask
+from dask.utils import funcname
 from distributed import Client, KilledWorker, as_completed
 
 from deepesd.errors import DeepESDError, WorkError
@@ -60,7 +61,7 @@ class Workers:
         """Run `function(task, *values of the earlier futures)`."""
         client = self.start()
         # As a partial, the task is opaque to dask, which would otherwise search all of it for futures.
-        call, key = partial(function, task), f"{function.__name__}-{os.urandom(8).hex()}"
+        call, key = partial(function, task), f"{funcname(function)}-{os.urandom(8).hex()}"
         return client.submit(partial(run_task, call), *earlier, key=key, priority=priority, **self._routes[inference])
 
     def completed(self, title: str, futures: Sequence[Any]) -> Iterator[tuple[Any, Any, DeepESDError | None]]:

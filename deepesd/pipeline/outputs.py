@@ -1,17 +1,18 @@
 """The files that a member gives: their paths, attributes and fingerprints."""
 
+import itertools
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from deepesd.days import iso
-from deepesd.errors import InputError
 from deepesd.model.folder import Predictors
 from deepesd.model.runner import Runner
 from deepesd.model.sampling import Sampling
+from deepesd.pipeline.cache import Extraction
 from deepesd.pipeline.downscale import Output
 from deepesd.pipeline.drivers import Driver, Window
 from deepesd.publish import attributes as cordex
@@ -46,72 +47,62 @@ class Job:
     tables: Tables
     outputs: list[Output]
 
+    def extractions(self) -> list[Extraction]:
+        return self.driver.extractions([self.window.stretch, *self.window.statistics]) if self.window else []
+
 
 def jobs_of(driver: Driver, products: list[Product], publish: Publish, version: str) -> Iterator[Job]:
-    coverage, member = driver.coverage, driver.coverage.member
-    tables = load_tables(member.era, publish.tables)
-    domain = publish.domain_id if isinstance(publish.domain_id, str) else publish.domain_id.get(member.era)  # type: ignore[call-overload]
-    if not domain:
-        raise InputError(f"publish.domain_id gives no id for {member.era}")
-    regional = "-".join(filter(None, [member.rcm_id, member.rcm_version, member.domain_id]))
+    coverage = driver.coverage
+    tables = load_tables(coverage.member.era, publish.tables)
     for experiment, days in coverage.days.items():
-        source = cordex.Driver(
-            member.era, member.source_id, member.member_id, coverage.institution, regional, experiment
-        )
-        described = [
-            (
-                product,
-                variable,
-                sampling,
-                _described(tables, publish, domain, source, product, variable, sampling),
-            )
-            for product in products
-            for realization in range(1, product.section.realizations + 1)
-            for sampling in [Sampling(product.sampling, driver.recipe.seed, member.id, experiment, realization)]
-            for variable in product.variables
-        ]
-        for span in file_spans(days):
-            window = (
-                None if coverage.out_of_reach or not driver.predictors.grid else driver.window(experiment, days[span])
-            )
+        datasets = list(_datasets(driver, experiment, products, publish, tables))
+        for span in (days[span] for span in file_spans(days)):
+            window = driver.window(experiment, span) if driver.predictors.grid and not coverage.out_of_reach else None
             inputs, lineage = _inputs(driver, experiment, window) if window else ("", {})
-            outputs = []
-            for product, variable, sampling, attributes in described:
-                first, last = days[span][[0, -1]]
-                path = drs_path(tables, attributes | {"version": version}, first, last)
-                model = (product.runner.folder, product.runner.hash) if product.runner else (Path(), "")
-                fingerprint = digest(inputs, days[span], attributes)
-                dated = {"deepesd_first_day": iso(days[0]), "deepesd_fingerprint": fingerprint}
-                facets = _facets(attributes, source, path.parts, domain) | {"time_range": f"{first:08d}-{last:08d}"}
-                outputs.append(
-                    Output(
-                        str(path),
-                        model,
-                        variable,
-                        sampling,
-                        fingerprint,
-                        attributes | lineage | dated,
-                        facets,
-                    )
-                )
-            yield Job(driver, experiment, days[span], window, tables, outputs)
+            outputs = [_file(dataset, tables, version, span, inputs, lineage) for dataset in datasets]
+            yield Job(driver, experiment, span, window, tables, outputs)
+
+
+def _datasets(
+    driver: Driver, experiment: str, products: list[Product], publish: Publish, tables: Tables
+) -> Iterator[Output]:
+    """Outputs that have no days yet."""
+    coverage, member = driver.coverage, driver.coverage.member
+    regional = "-".join(filter(None, [member.rcm_id, member.rcm_version, member.domain_id]))
+    source = cordex.Driver(member.era, member.source_id, member.member_id, coverage.institution, regional, experiment)
+    stated = publish.model_dump(exclude={"root", "version", "tables", "domain_id"}, exclude_defaults=True)
+    first_day = {"deepesd_first_day": iso(coverage.days[experiment][0])}
+    for product in products:
+        model = (product.runner.folder, product.runner.hash) if product.runner else (Path(), "")
+        for realization, variable in itertools.product(range(product.section.realizations), product.variables):
+            sampling = Sampling(product.sampling, driver.recipe.seed, member.id, experiment, realization + 1)
+            attributes = _described(tables, publish, source, product, variable, sampling) | first_day
+            # Only the user's choices count, so that a later release's wording outdates no published file.
+            choices = digest(model[1], sampling.mode, sampling.mode != "deterministic" and sampling.seed, stated)
+            yield Output("", model, variable, sampling, choices, attributes, _facets(attributes, source))
+
+
+def _file(
+    dataset: Output, tables: Tables, version: str, days: np.ndarray, inputs: str, lineage: dict[str, str]
+) -> Output:
+    fingerprint = digest(dataset.fingerprint, inputs, days)
+    return replace(
+        dataset,
+        path=str(drs_path(tables, dataset.attributes | {"version": version}, days[0], days[-1])),
+        fingerprint=fingerprint,
+        attributes=dataset.attributes | lineage | {"deepesd_fingerprint": fingerprint},
+        facets=dataset.facets | {"version": version, "time_range": f"{days[0]:08d}-{days[-1]:08d}"},
+    )
 
 
 def _described(
-    tables: Tables,
-    publish: Publish,
-    domain: str,
-    source: cordex.Driver,
-    product: Product,
-    variable: str,
-    sampling: Sampling,
+    tables: Tables, publish: Publish, source: cordex.Driver, product: Product, variable: str, sampling: Sampling
 ) -> dict[str, str]:
-    """Every attribute here is in the fingerprint, so only those that two equal runs share belong here."""
     provenance = product.runner.contents.provenance if product.runner else {}
     settings, predictors = provenance.get("settings", {}), product.predictors
     training = f"{', '.join(predictors.channels)} from a reanalysis, against observations, {provenance.get('period')}"
     publisher = cordex.Publisher(
-        domain,
+        publish.domain_for(source.era),
         publish.domain,
         publish.institution_id,
         publish.institution,
@@ -158,13 +149,13 @@ def _inputs(driver: Driver, experiment: str, window: Window) -> tuple[str, dict[
     }
 
 
-def _facets(attributes: dict[str, str], source: cordex.Driver, parts: tuple[str, ...], domain: str) -> dict[str, str]:
+def _facets(attributes: dict[str, str], source: cordex.Driver) -> dict[str, str]:
     """The columns of the output's catalog, in CORDEX-CMIP6 terms for both profiles."""
     return {
-        "project_id": parts[0],
-        "activity_id": parts[1],
-        "domain_id": domain,
-        "institution_id": parts[3],
+        "project_id": attributes["project_id"],
+        "activity_id": attributes.get("activity_id") or attributes["product"],
+        "domain_id": attributes.get("domain_id") or attributes["CORDEX_domain"],
+        "institution_id": attributes.get("institution_id") or attributes["institute_id"],
         "driving_source_id": source.source_id,
         "driving_experiment_id": source.experiment,
         "driving_variant_label": source.variant,
@@ -172,7 +163,6 @@ def _facets(attributes: dict[str, str], source: cordex.Driver, parts: tuple[str,
         "version_realization": attributes.get("version_realization") or attributes["rcm_version_id"],
         "frequency": "day",
         "variable_id": attributes["variable_id"],
-        "version": parts[-2],
         "member": attributes["deepesd_member"],
         "esd_method_id": attributes["esd_method_id"],
         "training_id": attributes["training_id"],

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from multiprocessing import forkserver, resource_tracker
@@ -21,7 +22,8 @@ def start_fork_server() -> None:
     """Returns at once. The sooner it is called, the more of the server's imports overlap with ours."""
     forkserver.set_forkserver_preload(["distributed", "deepesd.pipeline.downscale", "deepesd.pipeline.worker"])
     with kept_environment(), deaf_to_ctrl_c():
-        os.environ.update(WORKER_ENVIRONMENT)
+        # The server must import the same packages as we do, whatever lies in the current folder.
+        os.environ.update(WORKER_ENVIRONMENT, PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(sys.path))
         forkserver.ensure_running()
 
 

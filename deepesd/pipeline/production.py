@@ -3,20 +3,16 @@
 import logging
 import shutil
 from dataclasses import dataclass, field, replace
-from pathlib import Path, PurePosixPath
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
 from deepesd.errors import InputError
-from deepesd.pipeline.cache import Extraction, extract
-from deepesd.pipeline.cluster import Workers, open_workers
-from deepesd.pipeline.downscale import Downscaling, downscale, probe
-from deepesd.pipeline.drivers import Driver, Stretch
+from deepesd.pipeline.cluster import open_workers
 from deepesd.pipeline.models import chosen
 from deepesd.pipeline.outputs import Job
 from deepesd.pipeline.planning import Work, find_work, trained_product
-from deepesd.pipeline.timeline import monthly_moments
+from deepesd.pipeline.scheduling import run_jobs
 from deepesd.publish.manifests import write_manifests
 from deepesd.publish.records import State, forget, state_of
 from deepesd.recipe.schema import Recipe, required
@@ -57,17 +53,21 @@ def produce(
         work = find_work(recipe, products, member, keep_version=True)
         result = Production(work.root, failures=_triage(recipe, work))
         jobs = [job for job in work.jobs if job.window]
-        jobs = _left_to_do(work, share_of(jobs, *shard) if shard else jobs, overwrite, result)
+        jobs = share_of(jobs, *shard) if shard else jobs
         superseded = _superseded(work, jobs, overwrite)
+        jobs = _left_to_do(work, jobs, overwrite, result)
         _clear_leftovers(recipe, work.root)
         try:
             if jobs:
                 _check_room(recipe, jobs)
-                _run(recipe, work.root, jobs, workers, overwrite, shard[0] if shard else 1, result)
+                for name, paths, error in run_jobs(workers, work.root, jobs, overwrite, shard[0] if shard else 1):
+                    result.written += paths
+                    if error:
+                        result.failures.setdefault(name, str(error))
         finally:
             workers.close()
             for old, new in superseded.items():
-                if all(work.root / path in result.written + result.skipped for path in new):
+                if work.root / new in result.written:
                     forget(work.root, old)
                     (work.root / old).unlink(missing_ok=True)
             _clear_leftovers(recipe, work.root)
@@ -129,28 +129,32 @@ def _left_to_do(work: Work, jobs: list[Job], overwrite: bool, result: Production
     return [job for job in left if job.outputs]
 
 
-def _superseded(work: Work, jobs: list[Job], overwrite: bool) -> dict[str, list[str]]:
-    """Files of the same dataset and five-year span under another name, as after a change of period."""
-
-    def span(path: PurePosixPath) -> int | None:
-        year = path.stem.rpartition("_")[2][:4]
-        return (int(year) - 1) // 5 if year.isdigit() else None
-
-    superseded = {}
-    for new in (PurePosixPath(output.path) for job in jobs for output in job.outputs):
-        for old in (new.parent / file.name for file in (work.root / new.parent).glob("*.nc")):
-            if old != new and span(old) == span(new):
-                superseded[str(old)] = [str(new)]
+def _superseded(work: Work, jobs: list[Job], overwrite: bool) -> dict[str, str]:
+    """Published files that a planned one replaces under another name, as after a change of period."""
+    planned = {output.path for job in work.jobs for output in job.outputs}
+    spans = {_span(output.path): output.path for job in jobs for output in job.outputs}
+    folders = {folder for folder, _ in spans}
+    others = sorted({f"{f}/{file.name}" for f in folders for file in (work.root / f).glob("*.nc")} - planned)
+    superseded = {old: spans[_span(old)] for old in others if _span(old) in spans}
     if superseded and not overwrite:
         raise InputError(
             f"{work.root / next(iter(superseded))} covers other days than the recipe now asks for. "
             "Keep it and set a new publish.version, or replace it with --overwrite"
         )
+    if kept := [old for old in others if old not in superseded]:
+        log.warning("%d published files lie outside the recipe's periods and are kept, such as %s", len(kept), kept[0])
     return superseded
 
 
+def _span(path: str) -> tuple[str, int | None]:
+    """A file's dataset and five-year block."""
+    folder, _, name = path.rpartition("/")
+    year = name.rpartition("_")[2][:4]
+    return folder, (int(year) - 1) // 5 if year.isdigit() else None
+
+
 def _check_room(recipe: Recipe, jobs: list[Job]) -> None:
-    entries = {entry: task.regridding.grid.size for job in jobs for task in _extractions(job) for entry in task.entries}
+    entries = {entry: task.regridding.grid.size for job in jobs for task in job.extractions() for entry in task.entries}
     needed = sum(4 * cells * len(e.days) * len(e.channels) for e, cells in entries.items() if not e.path.exists())
     (cache := recipe.workdir / "cache").mkdir(parents=True, exist_ok=True)
     if needed > (free := shutil.disk_usage(cache).free):
@@ -158,61 +162,3 @@ def _check_room(recipe: Recipe, jobs: list[Job]) -> None:
             f"no space for the cache in {cache}: it needs {needed / 1e6:,.1f} MB, "
             f"and the disk has {free / 1e6:,.1f} MB free"
         )
-
-
-def _extractions(job: Job) -> list[Extraction]:
-    assert job.window
-    return job.driver.extractions([job.window.stretch, *job.window.statistics])
-
-
-def _run(
-    recipe: Recipe,
-    root: Path,
-    jobs: list[Job],
-    workers: Workers,
-    overwrite: bool,
-    turn: int,
-    result: Production,
-) -> None:
-    device = recipe.cluster.device
-    if device != "cpu":
-        workers.submit(probe, jobs[0].outputs[0].model, device, inference=True).result()
-    reads: dict[Extraction, Any] = {}
-    statistics: dict[str, Any] = {}
-    members: dict[Any, str] = {}
-    writes = set()
-    # Earlier members go first, so that a run which is cut short leaves whole members.
-    ranks = {driver: -2 * rank for rank, driver in enumerate(dict.fromkeys(job.driver for job in jobs))}
-
-    def after(driver: Driver, stretch: Stretch) -> list[Any]:
-        tasks = driver.extractions([stretch])
-        start = (turn - 1) * 7 % len(tasks)  # shards that share a member begin with different files
-        for task in tasks[start:] + tasks[:start]:
-            if task not in reads:
-                reads[task] = workers.submit(extract, task, priority=ranks[driver] + 1)
-                members[reads[task]] = driver.coverage.member.id
-        return [reads[task] for task in tasks]
-
-    def moments(driver: Driver, stretch: Stretch) -> Any:
-        key = f"{driver.predictors.key} {driver.coverage.member.id} {stretch.fingerprint}"
-        if key not in statistics:
-            timeline, earlier = driver.timeline(stretch), after(driver, stretch)
-            statistics[key] = workers.submit(monthly_moments, timeline, *earlier, priority=ranks[driver] + 1)
-        return statistics[key]
-
-    for job in jobs:
-        driver, window = job.driver, job.window
-        assert window
-        timeline, method = driver.timeline(window.stretch, window.blocks), recipe.harmonization.method
-        task = Downscaling(root, job.outputs, job.tables, timeline, job.days, method, device, overwrite)
-        needs = [moments(driver, stretch) for stretch in window.statistics], *after(driver, window.stretch)
-        future = workers.submit(downscale, task, *needs, priority=ranks[driver], inference=True)
-        members[future] = driver.coverage.member.id
-        writes.add(future)
-    statistics.clear()  # so that dask can drop each once it is used
-    files = sum(len(job.outputs) for job in jobs)
-    for future, value, error in workers.completed(f"producing {files} files", list(members)):
-        if error:
-            result.failures.setdefault(members[future], str(error))
-        elif future in writes:
-            result.written += [root / path for path in value]

@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from deepesd.errors import RecipeError
 from deepesd.recipe.values import (
     Channel,
     Folder,
@@ -194,7 +195,7 @@ def _typed(value: Any) -> Any:
 
 
 class Publish(Section):
-    domain_id: Id | dict[Literal["CMIP5", "CMIP6"], Id]
+    domain_id: Id | dict[Annotated[str, Field(pattern="^CMIP[56]$")], Id]
     institution_id: Id
     institution: str = ""
     contact: str = Field(min_length=1)
@@ -205,6 +206,13 @@ class Publish(Section):
     root: Folder | None = None
     version: str | None = None
     tables: Folder | None = None
+
+    def domain_for(self, era: str) -> str:
+        if isinstance(self.domain_id, str):
+            return self.domain_id
+        if era not in self.domain_id:
+            raise RecipeError(f"publish.domain_id gives no id for {era}")
+        return self.domain_id[era]
 
     @field_validator("version")
     @classmethod
