@@ -1,7 +1,7 @@
 """Pieces of files as values on one grid, streamed or as a lazy xarray field."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +11,9 @@ from deepesd.days import ALL_MONTHS, Period, month_of, runs_of, to_times, year_o
 from deepesd.errors import InputError
 from deepesd.read.header import Header
 from deepesd.read.horizontal import find_layout
+from deepesd.read.lazy import lazy_stack
 from deepesd.read.series import Piece, assign, by_preference, common_calendar, days_held, overlaps
-from deepesd.read.store import LIBRARY_LOCK, open_store
+from deepesd.read.store import open_store
 from deepesd.read.timeaxis import is_time
 from deepesd.read.values import read_blocks
 from deepesd.regrid.grid import Grid
@@ -139,22 +140,6 @@ def _refuse_other_stations(headers: Sequence[Header], used: Header, days: np.nda
                 f"{used.asset.location} and {header.asset.location} hold different stations: "
                 "merge them along their station dimension first"
             )
-
-
-def lazy_stack(parts: Sequence[tuple[Callable[[], np.ndarray], tuple[int, ...]]]) -> Any:
-    """A dask array along time, from functions that read files and the shapes they return."""
-    import dask.array
-
-    read = dask.delayed(_alone, traverse=False, pure=False)
-    return dask.array.concatenate([dask.array.from_delayed(read(f), shape, np.float32) for f, shape in parts])
-
-
-def _alone(read: Callable[[], np.ndarray]) -> np.ndarray:
-    """HDF5 is not thread-safe, so take the lock that xarray's own reads and writes take, and then ours."""
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    with NETCDF4_PYTHON_LOCK, LIBRARY_LOCK:
-        return read()
 
 
 def labelled(values: Any, name: str, days: np.ndarray, calendar: str, grid: Grid) -> Any:
