@@ -6,6 +6,7 @@ import csv
 import gzip
 import io
 import itertools
+import logging
 import lzma
 import re
 import zlib
@@ -15,6 +16,7 @@ from pathlib import Path
 
 from deepesd.errors import InputError
 
+log = logging.getLogger(__name__)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -49,14 +51,24 @@ def decode(raw: bytes, name: str) -> str:
     start = raw[:200]
     if not encodings and start.count(0) > len(start) / 3:
         encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
-    raise InputError(f"{name} is not text in a known encoding: save it as UTF-8")
+    try:
+        text = raw.decode(encodings[0]) if encodings else _utf8_or_western(raw, name)
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(f"{name} is not text in a known encoding: save it as UTF-8")
+    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _utf8_or_western(raw: bytes, name: str) -> str:
+    """Byte by byte, since a file that two editors have touched may hold both."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        text = raw.decode(errors="surrogateescape")
+    if re.search("[\udc80-\udcff]{3}", text):  # Western words seldom have three accents in a row
+        log.warning("%s is read as Windows-1252, which may garble its names: save it as UTF-8", name)
+    return re.sub("[\udc80-\udcff]+", lambda run: run[0].encode(errors="surrogateescape").decode("cp1252"), text)
 
 
 def column_key(name: str) -> str:

@@ -23,7 +23,17 @@ def load(folder, content=TEXT, **options):
     return Recipe.load(path, **options)
 
 
-@pytest.mark.parametrize("content", [TEXT, TEXT.encode("utf-8-sig"), TEXT.encode("utf-16"), TEXT.replace("\n", "\r\n")])
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT,
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace(" ", "\xa0"),
+        TEXT.replace("1982-12-01", "19821201"),
+    ],
+)
 def test_yaml_traps_and_encodings(tmp_path, content):
     recipe = load(tmp_path, content)
     assert (recipe.periods.train, recipe.periods.test) == (Period(19821201, 19821201), Period(20050101, 20051231))

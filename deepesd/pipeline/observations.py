@@ -46,7 +46,10 @@ def _on_stations(headers: list[Header], whole: Field, like: Grid, period: Period
 def _coarser(grid: Grid, target: Target) -> Grid:
     """Whole cells of the new size, counted from the south-west corner."""
     step = target.step or 0
+    too_few = f"target.step {step:g} leaves fewer than two cells across {grid}"
     if grid.is_regular:
+        if min(grid.shape) < 2:
+            raise RecipeError(too_few)
         (south, *_, north), (west, *_, east) = (edges.round(6) for edges in grid.edges())
         if step < np.diff(grid.lat).min() - 1e-4:
             raise RecipeError(f"target.step {step:g} is finer than the observations, {grid}; it can only coarsen")
@@ -55,7 +58,7 @@ def _coarser(grid: Grid, target: Target) -> Grid:
     else:
         (west, east), (south, north) = west_east(target.lon), target.lat
     if min(east - west, north - south) < 2 * step - 1e-6:
-        raise RecipeError(f"target.step {step:g} leaves fewer than two cells across {grid}")
+        raise RecipeError(too_few)
     slack = step * 0.499  # float32 coordinates must not cost the last cell
     return Grid.spanning((west + step / 2, east - slack), (south + step / 2, north - slack), step)
 

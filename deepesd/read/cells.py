@@ -53,6 +53,11 @@ def numbers(table: Table, column: int) -> np.ndarray:
     return np.array([values[cell] for cell in cells])
 
 
+def are_remarks(cells: list[str]) -> bool:
+    texts = {cell.lower() for cell in cells} - _MISSING
+    return bool(texts) and not any(re.match(r"\W*\d", text) for text in texts)
+
+
 def degrees(table: Table, column: int) -> np.ndarray:
     """Decimal, or degrees, minutes and seconds; with a sign or a hemisphere."""
     values = np.full(len(table.rows), np.nan)

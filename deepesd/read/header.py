@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,24 @@ def opened(asset: Asset, channel: str, locked: bool = True) -> Iterator[Store]:
         yield table_store(asset, lookup(channel))
     else:
         with open_store(asset.location, locked) as store:
-            yield store
+            yield _with_time_dimension(store)
+
+
+def _with_time_dimension(store: Store) -> Store:
+    """A file of one time step may hold its time as a scalar."""
+    time = store.arrays.get("valid_time") or store.arrays.get("time")
+    if time is None or time.dims or any(array.dims and is_time(array) for array in store.arrays.values()):
+        return store
+
+    def widened(array: Array) -> Array:
+        def get(key: Any) -> np.ndarray:
+            return np.asarray(array.get(key if key is ... else key[1:]))[None]
+
+        return replace(array, dims=(time.name, *array.dims), shape=(1, *array.shape), get=get, chunks=None)
+
+    coordinates = {name for array in store.arrays.values() for name in array.text("coordinates").split()}
+    maps = [array for array in store.arrays.values() if len(array.dims) > 1 and array.name not in coordinates]
+    return Store(store.attrs, store.arrays | {array.name: widened(array) for array in (time, *maps)})
 
 
 def inspect(asset: Asset, channels: Sequence[str]) -> tuple[list[Header], dict[str, str]]:

@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from deepesd.errors import InputError
-from deepesd.read.store import Array, Store
+from deepesd.read.store import Array, Store, as_numbers
 from deepesd.read.units import factor
 from deepesd.regrid import projection
 from deepesd.regrid.grid import Grid, edges_of, longitude_order, require_size, wrap
@@ -125,7 +125,9 @@ def _mapping(store: Store, array: Array) -> dict[str, Any]:
     axis = store.arrays.get(array.dims[-1])
     metres = (axis and factor(axis.text("units"), "m")) or 1
     return mapping | {
-        key: float(mapping[key]) * metres for key in ("false_easting", "false_northing") if key in mapping
+        key: float(as_numbers(mapping[key]).flat[0]) * metres
+        for key in ("false_easting", "false_northing")
+        if key in mapping
     }
 
 

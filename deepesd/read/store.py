@@ -5,7 +5,7 @@ import math
 import threading
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,7 @@ from deepesd.storage import digest
 
 _HDF5 = b"\x89HDF"
 _ZARR_MARKERS = ("zarr.json", ".zmetadata", ".zgroup")
-# HDF5 is not thread-safe, and dask's threads read on for a while after one of them has raised an error.
-LIBRARY_LOCK = threading.RLock()
+LIBRARY_LOCK = threading.RLock()  # HDF5 is not thread-safe
 
 
 @dataclass(frozen=True)
@@ -51,10 +50,10 @@ class Array:
 
     def numbers(self) -> np.ndarray:
         """All values as unpacked float64, for coordinates."""
-        return self.unpack(np.asarray(self.get(...)), np.float64)
+        return self.unpack(as_numbers(self.get(...)), np.float64)
 
     def unpack(self, raw: np.ndarray, dtype: type) -> np.ndarray:
-        fills = [_fill_values(self.attrs[key]) for key in ("_FillValue", "missing_value") if key in self.attrs]
+        fills = [as_numbers(self.attrs[key]).ravel() for key in ("_FillValue", "missing_value") if key in self.attrs]
         if not fills and raw.dtype.kind == "i" and raw.dtype.itemsize > 1:
             fills = [np.ravel(netCDF4.default_fillvals[raw.dtype.str[1:]])]
         scale, offset = (self.attrs.get(key) for key in ("scale_factor", "add_offset"))
@@ -64,22 +63,26 @@ class Array:
             values = values * _decimal(1 if scale is None else scale) + _decimal(offset or 0)
         with np.errstate(over="ignore"):
             values = np.array(values, dtype)
-            for fill in np.concatenate(fills) if fills else ():
+            for fill in np.concatenate(fills).astype(float) if fills else ():
                 values[raw == (raw.dtype.type(fill) if raw.dtype.kind == "f" else fill)] = np.nan
         return values
 
 
-def _fill_values(stated: Any) -> np.ndarray:
-    """Some files state them as text, such as "-999.f" or "NA"."""
-    try:
-        return np.ravel(stated.strip().removesuffix("f") if isinstance(stated, str) else stated).astype(float)
-    except (ValueError, TypeError):
-        return np.empty(0)
+def as_numbers(stated: Any) -> np.ndarray:
+    """Attributes and labels may be text, such as "-999.f". What is no number becomes NaN."""
+    values = np.asarray(stated)
+    if values.dtype.kind in "biuf":
+        return values
+    result = np.full(values.shape, np.nan)
+    for position, text in np.ndenumerate(values):
+        with suppress(ValueError, TypeError):
+            result[position] = float(text.strip().removesuffix("f") if isinstance(text, str) else text)
+    return result
 
 
 def _decimal(number: Any) -> np.float64:
     """A float32 scale of 0.1 means 0.1, and not 0.10000000149."""
-    return np.float64(str(np.ravel(number)[0]))
+    return np.float64(str(as_numbers(number).flat[0]))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import unicodedata
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
@@ -111,6 +112,9 @@ def _station_columns(table: Table, days: np.ndarray) -> Iterator[Series]:
             continue
         if not station and not any(table.column(position)):
             continue
+        if cells.are_remarks(table.column(position)):
+            log.warning("%s: the column %s holds no number, so it is not taken for a station", table.name, station)
+            continue
         if not station or table.header.count(station) > 1:
             raise InputError(f"{table.name}: column {position + 1} needs a station id of its own")
         yield station, days, cells.numbers(table, position)
@@ -167,6 +171,11 @@ def _units(table: Table, path: Path, variable: Variable, given: str | None) -> s
     return given or ""
 
 
+def _loosely(station: str) -> str:
+    """Spreadsheets drop leading zeros, and macOS writes accents apart from their letters."""
+    return unicodedata.normalize("NFKC", station).lstrip("0").casefold()
+
+
 def _places_stations(keys: list[str]) -> bool:
     return all(set(keys) & set(names) for names in (_IDS, _LATITUDES, _LONGITUDES))
 
@@ -187,10 +196,10 @@ def _positions(asset: Asset, ids: list[str], own: list[Table]) -> tuple[np.ndarr
     loose: dict[str, list[int]] = {}
     for row, station in enumerate(listed):
         exact.setdefault(station, []).append(row)
-        loose.setdefault(station.lstrip("0").lower(), []).append(row)  # spreadsheets drop leading zeros
+        loose.setdefault(_loosely(station), []).append(row)
     rows = []
     for station in ids:
-        matches = exact.get(station) or loose.get(station.lstrip("0").lower(), [])
+        matches = exact.get(station) or loose.get(_loosely(station), [])
         if len({(lat[row], lon[row]) for row in matches}) != 1:
             problem = "gives two positions for" if matches else "does not list"
             raise InputError(f"{own[0].name} {problem} the station {station} of {asset.location}")

@@ -1,5 +1,6 @@
 """A file's time axis as days, and the records that make up each day."""
 
+import re
 from dataclasses import dataclass, field
 from datetime import timedelta
 
@@ -32,6 +33,8 @@ def is_time(array: Array) -> bool:
 
 def read_time(store: Store, time: Array, shift: int, end_stamped: bool = False) -> TimeAxis:
     """`end_stamped` says that a sub-daily value without bounds stands for the step before its stamp."""
+    if abs(shift) > 366:
+        raise InputError(f"a shift of {shift} days is more than a year")
     calendar = canonical_calendar(time.text("calendar") or "standard")
     stamps = _ordinals(time.numbers(), time.text("units"), calendar)
     if not len(stamps):
@@ -43,6 +46,8 @@ def read_time(store: Store, time: Array, shift: int, end_stamped: bool = False) 
     stamps, records, steps = stamps[first], records[first], _steps_per_day(minutes)
     if end_stamped and steps > 1 and not centred:
         stamps = stamps - 0.5 / steps
+    if steps == 1 and not centred:
+        stamps = stamps + _zone(time.text("units"))  # local midnight is still the day before in UTC
     dates, starts, counts = np.unique(_dates(stamps) + shift, return_index=True, return_counts=True)
     _refuse_coarse(dates, store)
     if counts.max() > max(steps, 2):
@@ -66,6 +71,12 @@ def read_time(store: Store, time: Array, shift: int, end_stamped: bool = False) 
     return TimeAxis(calendar, days[complete], by_day, repeats, steps, minute, fragments)
 
 
+def _zone(units: str) -> float:
+    """In days ahead of UTC."""
+    match = re.search(r":\d\d(?:\.\d+)? ?([+-])(\d\d):?(\d\d)?$", units)
+    return float(f"{match[1]}1") * (int(match[2]) + int(match[3] or 0) / 60) / 24 if match else 0
+
+
 def _steps_per_day(minutes: np.ndarray) -> int:
     if len(minutes) < 2:
         return 1
@@ -82,7 +93,8 @@ def _dates(stamps: np.ndarray) -> np.ndarray:
 
 
 def _by_bounds(store: Store, time: Array, stamps: np.ndarray, calendar: str) -> tuple[np.ndarray, np.ndarray] | None:
-    bounds = store.arrays.get(time.text("bounds") or f"{time.name}_bnds")
+    names = (time.text("bounds"), f"{time.name}_bnds", f"{time.name}_bounds")
+    bounds = next((store.arrays[name] for name in names if name in store.arrays), None)
     if bounds is None or bounds.shape != (len(stamps), 2) or not (np.abs(edges := bounds.numbers()) < 1e19).all():
         return None
     try:
@@ -96,19 +108,28 @@ def _ordinals(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
     if not (np.abs(values) < 1e19).all():
         raise InputError("its time axis has missing values")
     if units.startswith("day as"):
+        if not ((values > 200101) & (values < 90000101)).all():
+            raise InputError(f"its time axis, in {units!r}, holds numbers that are no dates")
         return to_ordinals(values.astype(np.int64).ravel(), calendar).reshape(values.shape) + values % 1
     if units.lower().startswith(("month", "year")):
         raise InputError(f"its time is counted in {units!r}; {_NOT_DAILY}")
     if units.startswith("nanoseconds"):
         values, units = values / 1e9, units.replace("nanoseconds", "seconds")
     try:
-        origin, after = cftime.num2date([0, 1], units, calendar)
+        origin, after = cftime.num2date([0, 1], _with_full_origin(units), calendar)
         ordinals = cftime.date2num(origin, EPOCH, calendar) + values * ((after - origin) / timedelta(days=1))
     except (ValueError, TypeError) as error:
         raise InputError(f"its time units {units!r} cannot be read: {error}") from error
     if (np.abs(ordinals - 1e6) > 1.67e6).any():
         raise InputError(f"its time axis, in {units!r}, runs outside the years 20 to 9000")
     return ordinals
+
+
+def _with_full_origin(units: str) -> str:
+    """UDUNITS allows "since 1950", "since 1950-01" and "since 19500101", and people write slashes."""
+    units = re.sub(r"(?i)(since +\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3", units.replace("/", "-"))
+    match = re.search(r"(?i)since +\d{1,4}(-\d\d?)?$", units)
+    return units + ("-01" if match[1] else "-01-01") if match else units
 
 
 def _centred(stamps: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -49,7 +49,7 @@ def factor(text: str, wanted: str) -> float | None:
 def conversion(text: str, variable: Variable, steps_per_day: int) -> tuple[float, float]:
     """The scale and offset that take values in `text` to the variable's CMIP units."""
     # To UDUNITS, "0.1 degC" is a tenth of a kelvin counted from absolute zero.
-    multiple = re.fullmatch(r"(\d*\.?\d+(?:e-?\d+)?) +(\D.*)", text)
+    multiple = re.fullmatch(r"(\d*\.?0*[1-9]\d*(?:\.\d+)?(?:e-?\d+)?) +(\D.*)", text)
     unit = _parse(multiple[2] if multiple else text)
     # What the file may hold instead, and what one of it comes to.
     stand_ins = {variable.units: 1.0}

@@ -3,6 +3,7 @@
 The schema then decides what a value is, so `1e-4` can be a number, `2001` a period and `007` an id.
 """
 
+import re
 from typing import Any
 
 import yaml
@@ -21,6 +22,8 @@ class Typed(str):
 def parse(text: str, name: str, kind: type[str] = str) -> Any:
     if len(text) > MAX_BYTES:
         raise RecipeError(f"{name} has {len(text):,} characters, and the limit for a recipe is {MAX_BYTES:,}")
+    # Text that is pasted from a web page has no-break spaces where YAML needs plain ones.
+    text = re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
     try:
         _check_depth(text, name)
         node = yaml.compose(text, yaml.SafeLoader)

@@ -29,7 +29,7 @@ class Grid:
     def spanning(cls, lon: tuple[float, float], lat: tuple[float, float], step: float) -> "Grid":
         """Centres from west to east and from south to north. An east below the west crosses the date line."""
         west, east = west_east(lon)
-        counts = [int((last - first) / step + 1e-6) + 1 for first, last in (lat, (west, east))]
+        counts = [int(min((last - first) / step, 1e12) + 1e-6) + 1 for first, last in (lat, (west, east))]
         require_size(counts[0] * counts[1], f"a step of {step:g} degrees")
         return cls((lat[0] + step * np.arange(counts[0])).round(9), (west + step * np.arange(counts[1])).round(9))
 

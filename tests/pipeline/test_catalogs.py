@@ -2,10 +2,14 @@ import json
 
 import intake_esm
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 from deepesd import InputError, open_predictors, plan
+from deepesd.catalog.members import by_member
+from deepesd.catalog.search import search
+from deepesd.catalog.table import read_catalog
 from tests.helpers import days_of, deepesd
 from tests.read.server import serving
 
@@ -231,3 +235,15 @@ def test_a_version_at_the_end_of_a_file_name(project):
     older = project.file("psl", "rcp85", "2006/2008", version="cds", bend=constant(9e4))
     older.rename(older.with_stem(f"{older.stem}_v20190101"))
     assert (regridded(project, "rcp85").psl > 9.5e4).all()
+
+
+def test_the_real_pangeo_catalog_gives_its_rows(data):
+    plain = pd.read_csv(data / "catalogs" / "pangeo-gcp-subset.csv.gz", dtype=str)
+    plain = plain[plain.table_id == plain.table_id.mode()[0]]
+    found = search(
+        read_catalog(str(data / "catalogs" / "pangeo-gcp-subset.json"), {}), [{"table_id": [plain.table_id.iloc[0]]}]
+    )
+    rows = [(member.id, row.path, row.version) for member, own in by_member(found).items() for row in own]
+    assert sorted(rows) == sorted(
+        zip(plain.source_id + "_" + plain.member_id, plain.zstore, plain.version, strict=True)
+    )

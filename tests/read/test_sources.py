@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 import yaml
 
-from deepesd import Recipe
+from deepesd import InputError, Recipe
 from deepesd.days import Period
 from deepesd.pipeline.observations import Targets, observed
-from deepesd.pipeline.reanalysis import Reanalysis
+from deepesd.pipeline.reanalysis import Reanalysis, stated_predictors
 from tests.helpers import field, write
 
 
@@ -66,3 +66,12 @@ def test_a_global_sub_daily_reanalysis_is_streamed_across_its_files(tmp_path, fo
     expected = dataset.msl.sel(latitude=[40, 44], longitude=[356, 0, 4]).coarsen(time=4).mean()
     np.testing.assert_allclose(result[:, 0], expected, rtol=1e-7)
     assert peak < values.nbytes / 4
+
+
+def test_impossible_steps_are_refused(tmp_path):
+    write(field(), tmp_path / "tas.nc")
+    with pytest.raises(InputError, match="fewer than two cells"):
+        observed(recipe(tmp_path, observations="tas.nc", target={"lat": [41, 43], "step": 4}), "tas", None)
+    grid = {"lon": [0, 9], "lat": [0, 9], "step": 1e-300}
+    with pytest.raises(InputError, match="the limit is"):
+        stated_predictors(recipe(tmp_path, predictors={"variables": "psl", "grid": grid}))

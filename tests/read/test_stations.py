@@ -30,6 +30,7 @@ def read(folder, content, stations="station_id,name,longitude,latitude\n2006,B,4
         "date 000042 2006\n12/01/2000   1.5  -2.25\n13/01/2000 -99.9 3\n",
         "date,000042,2006\n1/13/2000 0:00,NA,3\n1/12/2000 0:00,1.5,\u22122.25\n",
         "date,000042,2006\n12 Jan 2000,1.5,-2.25\n13-JAN-2000,-9999,3\n",
+        "date,000042,2006,Remarks\n2000-01-12,1.5,-2.25,checked\n2000-01-13,,3,\n",
         TABLE.removeprefix("date"),
         "date,year,month,000042,2006\n2000-01-12,2000,1,1.5,-2.25\n2000-01-13,2000,1,,3\n",
         "year,month,day,000042,2006\n2000,1,12,1.5,-2.25\n2000,1,13,,3\n",
@@ -134,3 +135,9 @@ def test_files_of_other_stations_are_not_dropped(tmp_path):
         write(field().isel(lat=number, lon=number).assign_coords(station_id=number), tmp_path / f"{number}.nc")
     with pytest.raises(InputError, match="different stations"):
         open_field(tmp_path, "tas")
+
+
+def test_accents_match_in_any_encoding(tmp_path):
+    content = "date,Alcalá,".encode() + "León\n2000-01-12,1,2\n".encode("cp1252")
+    result = read(tmp_path, content, "id,lon,lat\nleo\u0301n,-5,42\nAlcala\u0301,-3,40\n")
+    assert (result.station_id.values.tolist(), result.lat.values.tolist()) == (["Alcalá", "León"], [40, 42])

@@ -164,3 +164,17 @@ def test_monthly_means_by_hour_are_not_daily(tmp_path):
     dataset["time"] = dataset.time.copy(data=(24.0 * np.array([[0], [31], [60]]) + [0, 6, 12, 18]).ravel())
     with pytest.raises(InputError, match="monthly"):
         open_field(write(dataset, tmp_path / "a.nc"), "tas")
+
+
+@pytest.mark.parametrize("origin", ["2000", "2000-01", "20000101", "2000/01/01", "2000-01-01 00:00:00 +01:00"])
+def test_spellings_of_the_origin(tmp_path, origin):
+    dataset = field().assign_coords(time=("time", np.arange(10), {"units": f"days since {origin}"}))
+    assert days_of(open_field(write(dataset, tmp_path / "a.nc"), "tas")) == list(range(20000101, 20000111))
+
+
+def test_one_file_a_day_with_a_scalar_time(tmp_path):
+    for day in range(3):
+        write(field().isel(time=day), tmp_path / f"{day}.nc", encoding={"tas": {"zlib": True}})
+    result = open_field(tmp_path, "tas")
+    assert days_of(result) == [20000101, 20000102, 20000103]
+    np.testing.assert_array_equal(result, field().tas[:3])

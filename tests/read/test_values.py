@@ -249,6 +249,23 @@ def test_headers_can_be_read_while_threads_read_values(tmp_path):
     path = write(field(period="1990/1999"), tmp_path / "a.nc", encoding={"tas": {"zlib": True}})
     with ThreadPoolExecutor(1) as pool:
         loading = pool.submit(open_field(path, "tas").load)
-        while not loading.done():
+        for _ in range(20):
             assert len(open_field(path, "tas")) == 3652
     np.testing.assert_array_equal(loading.result(), field(period="1990/1999").tas)
+
+
+def test_text_where_numbers_belong(tmp_path):
+    with netCDF4.Dataset(write(field().assign_coords(level="surface"), tmp_path / "a.nc"), "a") as file:
+        file["tas"].add_offset = "2.f"
+    np.testing.assert_array_equal(open_field(tmp_path / "a.nc", "tas"), field().tas + 2)
+
+
+def test_no_thread_reads_on_after_an_error(tmp_path):
+    dataset = field(period="1990/1999")
+    dataset.tas[365:] -= 273
+    result = open_field(write(dataset, tmp_path / "a.nc"), "tas")
+    for _ in range(3):
+        with pytest.raises(InputError, match="implausible"):
+            result.compute(num_workers=8)
+        write(dataset, tmp_path / "b.nc")  # would crash beside a reader
+        np.testing.assert_array_equal(result[:365], dataset.tas[:365])
