@@ -35,7 +35,7 @@ def check_cordex(paths, official, folder, regular=True):
         "activity_participation": ["ESD"],
     }
     driver = {"driving_institution_id": [own["driving_institution_id"]], "driving_source_id": own["driving_source_id"]}
-    entries["driving_source_id"][own["driving_source_id"]] = driver
+    entries["driving_source_id"][own["driving_source_id"]] = driver | {"driving_source": own["driving_source"]}
     (folder / "CORDEX-CMIP6_CV.json").write_text(json.dumps(vocabulary))
     run_checker("-t", "wcrp_cordex_cmip6", "-O", f"wcrp_cordex_cmip6:tables:{folder}", *paths)
     skipped = ["-s", "check_grid_mapping", "-s", "check_lon_value_range"] * regular

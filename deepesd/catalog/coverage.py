@@ -60,6 +60,10 @@ class Coverage:
         stated = [header.institution for held in self.holdings.values() for header in held.origins]
         return next(filter(None, stated + listed if self.member.rcm_id else listed + stated), "")
 
+    @property
+    def description(self) -> str:
+        return next((h.description for held in self.holdings.values() for h in held.origins if h.description), "")
+
     def sides(self, experiment: str) -> list[Holdings]:
         """The run that an experiment is part of: the historical run, then a scenario."""
         scenarios = [name for name in self.holdings if is_scenario(name)]

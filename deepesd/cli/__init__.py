@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import logging
 import os
 import signal
@@ -41,6 +42,8 @@ def main() -> None:
     from deepesd.cli import evaluation, files, jobs, methods, setup  # noqa: F401  (they register their commands)
     from deepesd.cli.app import app
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # batch jobs often run in an ASCII locale
     debug = "--debug" in sys.argv  # taken out here, so that it works before or after the command
     logger = logging.getLogger("deepesd")
     logger.addHandler(_Lines())

@@ -69,7 +69,8 @@ def _datasets(
     """Outputs that have no days yet."""
     coverage, member = driver.coverage, driver.coverage.member
     regional = "-".join(filter(None, [member.rcm_id, member.rcm_version, member.domain_id]))
-    source = cordex.Driver(member.era, member.source_id, member.member_id, coverage.institution, regional, experiment)
+    credit = coverage.institution, coverage.description
+    source = cordex.Driver(member.era, member.source_id, member.member_id, *credit, regional, experiment)
     stated = publish.model_dump(exclude={"root", "version", "tables", "domain_id"}, exclude_defaults=True)
     first_day = {"deepesd_first_day": iso(coverage.days[experiment][0])}
     for product in products:

@@ -33,6 +33,7 @@ class Driver:
     source_id: str
     variant: str
     institution_id: str
+    description: str  # as its files give it
     regional: str  # the RCM between the GCM and us, if there is one
     experiment: str
 
@@ -78,6 +79,8 @@ def global_attributes(
 def _cmip6(tables: Tables, publisher: Publisher, driver: Driver, method: Method) -> dict[str, str]:
     domain = tables.vocabulary["domain_id"].get(publisher.domain_id, {}).get("domain", publisher.domain_id)
     experiment = tables.vocabulary["driving_experiment_id"].get(driver.experiment, {})
+    source_id = "-".join(filter(None, [driver.source_id, driver.regional]))
+    registered = tables.vocabulary.get("driving_source_id", {}).get(source_id, {})
     return {
         "activity_id": "ESD",
         "mip_era": "CMIP6",
@@ -86,7 +89,8 @@ def _cmip6(tables: Tables, publisher: Publisher, driver: Driver, method: Method)
         "domain": publisher.domain or domain,
         "institution_id": publisher.institution_id,
         "driving_institution_id": driver.institution_id or "unknown",
-        "driving_source_id": "-".join(filter(None, [driver.source_id, driver.regional])),
+        "driving_source_id": source_id,
+        "driving_source": registered.get("driving_source") or driver.description or source_id,
         "driving_experiment_id": driver.experiment,
         "driving_experiment": experiment.get("driving_experiment", driver.experiment),
         "driving_variant_label": driver.variant,

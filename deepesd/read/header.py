@@ -32,6 +32,7 @@ class Header:
     days_per_chunk: int
     tracking_id: str
     institution: str
+    description: str  # of the GCM
     parts: tuple["Header", ...] = ()  # of a day that is split over files: each file with its steps of that day
 
 
@@ -130,5 +131,6 @@ def _header(
         refuse_accumulation(array, asset, time)
     conversion(units, lookup(channel), time.steps)
     chunk = array.chunks[array.dims.index(time_dim)] // time.steps if array.chunks else 1
-    credit = store.text("tracking_id"), store.text("driving_institution_id", "institution_id", "institute_id")
+    institution = store.text("driving_institution_id", "institution_id", "institute_id")
+    credit = store.text("tracking_id"), institution, store.text("driving_source", "source")
     return Header(asset, identity(asset), array.name, levels, time_dim, time, layout, units, chunk, *credit)

@@ -37,7 +37,7 @@ class Fit:
     """Trains `model` in place, and leaves it with the weights of its best epoch."""
 
     def __init__(self, model: Downscaler, data: TrainingData, settings: Training, key: tuple[int, int]) -> None:
-        assert settings.max_epochs and settings.patience
+        assert settings.max_epochs and settings.patience and settings.validation_fraction is not None
         self.model, self.data, self.settings, self.key = model, data, settings, key
         self.max_epochs, self.patience = settings.max_epochs, settings.patience
         self.training_rows, self.validation_rows = split_days(

@@ -62,7 +62,7 @@ class Training(Section):
     learning_rate: float | None = Field(default=None, gt=0, le=1)
     weight_decay: float | None = Field(default=None, ge=0, le=10)
     patience: int | None = Field(default=None, ge=1, le=100_000)
-    validation_fraction: float = Field(default=0.1, ge=0, le=0.5)
+    validation_fraction: float | None = Field(default=None, ge=0, le=0.5)
     device: Literal["cpu", "cuda"] = "cpu"
     threads: int = Field(default=1, ge=1, le=1024)
 
@@ -125,6 +125,8 @@ class Network(Section):
             return filled
         fast = _FAST_RAIN if rain else _FAST
         preset = fast if self.training.preset == "fast" else _PAPER_UNET if filled.is_unet else _PAPER
+        # The mean of several networks guards against overfitting better than stopping each early on a few weeks.
+        preset = preset | {"validation_fraction": 0.0 if preset is fast and self.networks > 1 else 0.1}
         unset = {key: value for key, value in preset.items() if getattr(self.training, key) is None}
         return filled.with_defaults({"training": self.training.with_defaults(unset)})
 

@@ -41,7 +41,7 @@ def test_crop_coarsen_mask_and_coverage(project):
     fine = open_field(project.folder / "observations/tas.nc", "tas")
     recipe = project.recipe("target={lon: [-1, 1], lat: [41, 44], step: 1}")
     box = fine.sel(lon=slice(-1, 1), lat=slice(41, 43))
-    area = np.cos(np.radians(box.lat))
+    area = np.cos(np.radians(box.lat)).rename("area")
     expected = (box * area).coarsen(lat=2, lon=2).mean() / area.coarsen(lat=2).mean()
     np.testing.assert_allclose(observed(recipe, "tas", None).lazy()[:, :2], expected, atol=1e-4)
     mask = field("mask", lat=TARGET_LAT[::-1], lon=TARGET_LON).isel(time=0, drop=True)
