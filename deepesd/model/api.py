@@ -105,5 +105,5 @@ def _predict(
     if raw:
         training, copies = contents.climate.training, (len(contents.predictors.context_days), 1, 1)
         inputs = standardize(inputs, Moments(np.tile(training.mean, copies), np.tile(training.sd, copies)))
-    months = [sample(contents, found, days[batch], sampling) for batch, found in runner.by_month(inputs, days)]
-    return runner.on_grid(np.concatenate(months)).reshape(len(days), len(contents.variables), -1)
+    parts = [sample(contents, found, days[batch], sampling) for batch, found in runner.in_batches(inputs, days)]
+    return runner.on_grid(np.concatenate(parts)).reshape(len(days), len(contents.variables), -1)

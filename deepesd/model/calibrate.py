@@ -31,7 +31,7 @@ def calibrate(
     logits = np.lib.format.open_memmap(scratch / "logits.npy", "w+", np.float32, (len(days) * is_rain, sites))
     stride = -(-len(days) // min(_RESIDUAL_DAYS, _RESIDUAL_VALUES // sites))
     scores, middle = [], targets.shape[1] // 2
-    for batch in batches(days):
+    for batch in batches(days, sites):
         parameters = run_network(session, inputs[batch], days[batch], "the trained network")[:, middle]
         if is_rain:
             logits[batch] = parameters[:, 0]

@@ -7,15 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from deepesd.days import iso, runs_of
+from deepesd.days import iso, month_of, runs_of, year_of
 from deepesd.errors import WorkError
 from deepesd.model.folder import NETWORK, Contents, check_files, model_hash, read_card, read_folder
 from deepesd.model.session import open_session
 
+_MANY_SITES = 20_000
 
-def batches(days: np.ndarray) -> list[slice]:
-    """Calendar months. Rounding can depend on a batch's size, so nothing but the calendar may decide it."""
-    return runs_of(days // 100)
+
+def batches(days: np.ndarray, sites: int) -> list[slice]:
+    """Calendar quarters, or months on a large target.
+
+    Rounding can depend on a batch's size, so nothing about a run, such as its workers, may decide it.
+    """
+    return runs_of(year_of(days) * 12 + (month_of(days) - 1) // (3 if sites <= _MANY_SITES else 1))
 
 
 def run_network(session: Any, inputs: np.ndarray, days: np.ndarray, name: str) -> np.ndarray:
@@ -58,8 +63,10 @@ class Runner:
             self._sessions[device] = open_session(self.folder / NETWORK, device)
         return run_network(self._sessions[device], inputs, days, str(self.folder))
 
-    def by_month(self, inputs: np.ndarray, days: np.ndarray, device: str = "cpu") -> Iterator[tuple[slice, np.ndarray]]:
-        for batch in batches(days):
+    def in_batches(
+        self, inputs: np.ndarray, days: np.ndarray, device: str = "cpu"
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        for batch in batches(days, len(self.contents.sites)):
             yield batch, self.parameters(inputs[batch], days[batch], device)
 
     def on_grid(self, values: np.ndarray, fill: float | np.float32 = np.nan) -> np.ndarray:

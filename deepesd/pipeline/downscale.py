@@ -92,7 +92,7 @@ def _stream(
         for model, draws in by_model.items():
             runner = runner_at(*model)
             inputs = year.network_inputs(values, days, runner.contents.climate, adjustments[model])
-            for batch, parameters in runner.by_month(inputs, days, task.device):
+            for batch, parameters in runner.in_batches(inputs, days, task.device):
                 for sampling, writers in draws.items():
                     drawn = sample(runner.contents, parameters, days[batch], sampling)
                     for variable, append in writers:

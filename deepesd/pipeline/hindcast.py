@@ -67,14 +67,14 @@ def predictions(model: TrainedModel, timeline: Timeline, days: np.ndarray, seed:
 
 
 def _predict(model: TrainedModel, timeline: Timeline, days: np.ndarray, sampling: Sampling) -> np.ndarray:
-    contents, months = model.runner.contents, []
+    contents, batches = model.runner.contents, []
     inputs = timeline.network_inputs(timeline.values(), days, contents.climate)
-    for batch, parameters in model.runner.by_month(inputs, days):
+    for batch, parameters in model.runner.in_batches(inputs, days):
         parts = [sample(contents, parameters, days[batch], how) for how in (Sampling("deterministic"), sampling)]
         if contents.distribution == "bernoulli-gamma":
             parts.append(wet_probability(parameters)[:, None])
-        months.append(np.concatenate(parts, axis=1))
-    return model.runner.on_grid(np.concatenate(months))
+        batches.append(np.concatenate(parts, axis=1))
+    return model.runner.on_grid(np.concatenate(batches))
 
 
 def open_predictions(path: Path) -> xr.Dataset:

@@ -20,7 +20,7 @@ WORKER_ENVIRONMENT = {
 
 def start_fork_server() -> None:
     """Returns at once. The sooner it is called, the more of the server's imports overlap with ours."""
-    forkserver.set_forkserver_preload(["distributed", "deepesd.pipeline.downscale", "deepesd.pipeline.worker"])
+    forkserver.set_forkserver_preload(["deepesd.pipeline.preload"])
     with kept_environment(), deaf_to_ctrl_c():
         # The server must import the same packages as we do, whatever lies in the current folder.
         os.environ.update(WORKER_ENVIRONMENT, PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(sys.path))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from deepesd.errors import DeepESDError
-from deepesd.pipeline.cache import Extraction, extract
+from deepesd.pipeline.cache import extract
 from deepesd.pipeline.cluster import Workers
 from deepesd.pipeline.downscale import Downscaling, downscale, probe
 from deepesd.pipeline.drivers import Driver, Stretch
@@ -27,42 +27,35 @@ def run_jobs(
     writes = set()
     for rank, (driver, its_jobs) in enumerate(groupby(jobs, lambda job: job.driver)):
         # Earlier members go first, so that a run which is cut short leaves whole members.
-        graph = _MemberGraph(workers, driver, -2 * rank, shard)
-        own = [graph.downscaling(root, job, overwrite) for job in its_jobs]
+        reads, own = _submit(workers, driver, list(its_jobs), root, overwrite, -2 * rank, shard)
         writes.update(own)
-        members |= dict.fromkeys([*graph.reads.values(), *own], driver.coverage.member.id)
+        members |= dict.fromkeys(reads + own, driver.coverage.member.id)
     files = sum(len(job.outputs) for job in jobs)
     for future, value, error in workers.completed(f"producing {files} files", list(members)):
         yield members[future], [root / path for path in value] if future in writes and not error else [], error
 
 
-class _MemberGraph:
-    """Submits each extraction and each block's statistics once, however many jobs need them."""
+def _submit(
+    workers: Workers, driver: Driver, jobs: list[Job], root: Path, overwrite: bool, priority: int, shard: int
+) -> tuple[list[Any], list[Any]]:
+    """The futures of one member's extractions, and of its downscalings."""
+    tasks = list(dict.fromkeys(task for job in jobs for task in job.extractions()))
+    start = (shard - 1) * _STAGGER % len(tasks)
+    reads = {task: workers.submit(extract, task, priority=priority + 1) for task in tasks[start:] + tasks[:start]}
+    statistics: dict[str, Any] = {}
 
-    def __init__(self, workers: Workers, driver: Driver, priority: int, shard: int) -> None:
-        self._workers, self._driver, self._priority, self._shard = workers, driver, priority, shard
-        self.reads: dict[Extraction, Any] = {}
-        self._statistics: dict[str, Any] = {}
+    def moments(stretch: Stretch) -> Any:
+        if stretch.fingerprint not in statistics:
+            arguments = driver.timeline(stretch), *(reads[task] for task in driver.extractions([stretch]))
+            statistics[stretch.fingerprint] = workers.submit(monthly_moments, *arguments, priority=priority + 1)
+        return statistics[stretch.fingerprint]
 
-    def downscaling(self, root: Path, job: Job, overwrite: bool) -> Any:
-        recipe, window = self._driver.recipe, job.window
-        assert window
-        timeline, method = self._driver.timeline(window.stretch, window.blocks), recipe.harmonization.method
-        task = Downscaling(root, job.outputs, job.tables, timeline, job.days, method, recipe.cluster.device, overwrite)
-        needs = [self._moments(stretch) for stretch in window.statistics], *self._reading(window.stretch)
-        return self._workers.submit(downscale, task, *needs, priority=self._priority, inference=True)
-
-    def _moments(self, stretch: Stretch) -> Any:
-        if stretch.fingerprint not in self._statistics:
-            arguments = self._driver.timeline(stretch), *self._reading(stretch)
-            future = self._workers.submit(monthly_moments, *arguments, priority=self._priority + 1)
-            self._statistics[stretch.fingerprint] = future
-        return self._statistics[stretch.fingerprint]
-
-    def _reading(self, stretch: Stretch) -> list[Any]:
-        tasks = self._driver.extractions([stretch])
-        start = (self._shard - 1) * _STAGGER % len(tasks)
-        for task in tasks[start:] + tasks[:start]:
-            if task not in self.reads:
-                self.reads[task] = self._workers.submit(extract, task, priority=self._priority + 1)
-        return [self.reads[task] for task in tasks]
+    writes, method, device = [], driver.recipe.harmonization.method, driver.recipe.cluster.device
+    for job in jobs:
+        assert job.window
+        timeline = driver.timeline(job.window.stretch, job.window.blocks)
+        task = Downscaling(root, job.outputs, job.tables, timeline, job.days, method, device, overwrite)
+        # It waits for all of the member's reading: long tasks that start together leave no worker idle at the end.
+        needs = [moments(stretch) for stretch in job.window.statistics], *reads.values()
+        writes.append(workers.submit(downscale, task, *needs, priority=priority, inference=True))
+    return list(reads.values()), writes

@@ -74,6 +74,8 @@ class Fit:
                 progress(len(self.losses), self.max_epochs, self.losses[-1][0], self.losses[-1][1])
         self.model.eval()
         training_losses, validation_losses = map(list, zip(*self.losses, strict=True))
+        if not len(self.validation_rows):
+            validation_losses = []
         return {"train": training_losses, "validation": validation_losses, "best_epoch": self._best_epoch()}
 
     def _best_epoch(self) -> int:

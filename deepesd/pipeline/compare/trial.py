@@ -107,7 +107,7 @@ def _median_scores(trial: Trial, runner: Runner, held: TrainingData) -> dict[str
     samplings = {"": Sampling("deterministic"), SAMPLED: Sampling(mode, trial.seed)}
     predicted = {prefix: mapped(runner.folder / f"{prefix}values.npy", held.targets.shape) for prefix in samplings}
     chance = mapped(runner.folder / "chance.npy", held.targets[:, 0].shape)
-    for batch, parameters in runner.by_month(held.inputs, held.days):
+    for batch, parameters in runner.in_batches(held.inputs, held.days):
         for prefix, sampling in samplings.items():
             predicted[prefix][batch] = sample(contents, parameters, held.days[batch], sampling)
         # ROCSS reads only the order of the days, so the logit serves, and for `mse` the amount.
