@@ -1,6 +1,6 @@
 """Time `deepesd produce` beside a plain script and the unavoidable work: `speed.py FOLDER [CASE...]`.
 
-Each case writes its own synthetic archive under FOLDER, up to 14 GB, and keeps it for the next run.
+Each case writes its own synthetic archive under FOLDER, of up to 9 GB, and keeps it for the next run.
 """
 
 import os
@@ -102,7 +102,7 @@ def standard(folder: Path) -> None:
 
 
 def years(folder: Path) -> None:
-    for count in (4, 40, 80):
+    for count in (4, 40):
         produce = prepared(folder / str(count), Workload(years=count, latitudes=24))
         show(
             f"{count} years per experiment, 48 x 24 source", measure(produce, folder / str(count) / "work" / "cache", 1)

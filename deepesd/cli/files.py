@@ -37,8 +37,7 @@ def extract(
     units: Units = None,
     like: Annotated[Path | None, typer.Option(metavar="GRID.nc", help="Regrid to this file's grid.")] = None,
     method: Annotated[
-        str | None,
-        typer.Option(help="nearest (the default), bilinear, conservative, xesmf-METHOD, or a weight file."),
+        str | None, typer.Option(help="nearest (the default), bilinear, conservative, xesmf-METHOD, or a weight file.")
     ] = None,
     name: Annotated[str | None, typer.Option(help="The variable's name in the files, if it is not found.")] = None,
     stations: Annotated[Path | None, typer.Option(metavar="FILE", help="The positions of a table's stations.")] = None,
@@ -48,15 +47,7 @@ def extract(
     from deepesd.pipeline.saving import save
 
     field = deepesd.open_field(
-        files,
-        variable,
-        period=period,
-        units=units,
-        like=like,
-        method=method,
-        name=name,
-        stations=stations,
-        shift=shift,
+        files, variable, period=period, units=units, like=like, method=method, name=name, stations=stations, shift=shift
     )
     save(field.to_dataset(), output, [*files, str(like)])
     print(f"{output}: {variable} in {field.units}, " + ", ".join(f"{dim} {size}" for dim, size in field.sizes.items()))

@@ -5,13 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-_SCORES = {
-    "rmse": "RMSE",
-    "bias": "bias",
-    "pearson": "Pearson correlation",
-    "spearman": "Spearman",
-    "rocss": "ROCSS",
-}
+_SCORES = {"rmse": "RMSE", "bias": "bias", "pearson": "Pearson correlation", "spearman": "Spearman", "rocss": "ROCSS"}
 
 
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "°": "deg"})  # for batch logs

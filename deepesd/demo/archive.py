@@ -11,11 +11,7 @@ from deepesd.demo.weather import Weather
 from deepesd.storage import atomic
 from deepesd.variables import lookup
 
-OBSERVED, HISTORICAL, FUTURE = (
-    Period(19910101, 20051231),
-    Period(19960101, 20051231),
-    Period(20860101, 20951231),
-)
+OBSERVED, HISTORICAL, FUTURE = (Period(19910101, 20051231), Period(19960101, 20051231), Period(20860101, 20951231))
 _LABEL = {
     "title": "SYNTHETIC data for the deepesd demo",
     "comment": "Synthetic: not a real climate, model or observation.",
@@ -89,10 +85,7 @@ def _write(
 ) -> None:
     variable = lookup(_NAMES[name])
     axes = {
-        "time": (
-            to_ordinals(days, calendar) + 0.5,
-            {"units": EPOCH, "calendar": calendar, "standard_name": "time"},
-        ),
+        "time": (to_ordinals(days, calendar) + 0.5, {"units": EPOCH, "calendar": calendar, "standard_name": "time"}),
         "plev": (np.array([85000.0]), {"units": "Pa", "standard_name": "air_pressure"}),
         "lat": (lat, {"units": "degrees_north", "standard_name": "latitude"}),
         "lon": (lon, {"units": "degrees_east", "standard_name": "longitude"}),

@@ -82,10 +82,7 @@ def combine(runs: Sequence[Run], observed: xr.Dataset | None, regions: Regions) 
     result.update(_series(runs, observed))
     for name, values in (("spread", result["change"]), ("area_spread", result["area_change"])):
         spread = spread_by_source(members, values.values)
-        result[name] = (
-            ("source", *values.dims[1:]),
-            np.reshape([*spread.values()], (len(spread), *values.shape[1:])),
-        )
+        result[name] = (("source", *values.dims[1:]), np.reshape([*spread.values()], (len(spread), *values.shape[1:])))
     return result.assign_coords(source=np.array(list(spread), str))
 
 
@@ -120,10 +117,7 @@ def _differences(
     names = summary_indices(variable)
     at_sites = statistics.both_valid(values, reference)
     maps, areas = (
-        np.stack(
-            [difference(new[..., n, :], old[..., n, :], name, variable) for n, name in enumerate(names)],
-            axis=-2,
-        )
+        np.stack([difference(new[..., n, :], old[..., n, :], name, variable) for n, name in enumerate(names)], axis=-2)
         for new, old in (at_sites, map(regions.mean, at_sites))
     )
     return maps, areas

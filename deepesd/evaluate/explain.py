@@ -31,12 +31,7 @@ class Occlusion:
 
 
 def relevance(
-    predict: Predict,
-    inputs: np.ndarray,
-    background: np.ndarray,
-    channel: int,
-    occlusion: Occlusion,
-    seed: int = 0,
+    predict: Predict, inputs: np.ndarray, background: np.ndarray, channel: int, occlusion: Occlusion, seed: int = 0
 ) -> np.ndarray:
     """One channel's (site, y, x) mean over the days of |E[prediction, patch unknown] - prediction|.
 
@@ -78,12 +73,7 @@ def _square(centre: tuple[int, ...], side: int, shape: tuple[int, ...]) -> np.nd
 
 
 def _draw_patches(
-    known: np.ndarray,
-    maps: np.ndarray,
-    patch: np.ndarray,
-    rim: np.ndarray,
-    samples: int,
-    rng: np.random.Generator,
+    known: np.ndarray, maps: np.ndarray, patch: np.ndarray, rim: np.ndarray, samples: int, rng: np.random.Generator
 ) -> np.ndarray:
     """(day, sample, patch cell), given each day's rim."""
     window = known[:, np.concatenate([patch, rim])].astype(np.float64)

@@ -54,11 +54,7 @@ def compare_distributions(reanalysis: xr.Dataset, raw: xr.Dataset, harmonized: x
     tests, dims = np.stack(found, axis=1).astype(np.float32), ("stage", "channel", "season", "site")
     flat = xr.Dataset(
         {
-            "ks_statistic": (
-                dims,
-                tests[..., 0, :],
-                {"long_name": "Kolmogorov-Smirnov distance", "units": "1"},
-            ),
+            "ks_statistic": (dims, tests[..., 0, :], {"long_name": "Kolmogorov-Smirnov distance", "units": "1"}),
             "ks_p_value": (dims, tests[..., 1, :], {"long_name": "p-value of that distance", "units": "1"}),
         },
         {"stage": list(STAGES), "channel": channels, "season": list(rows)},

@@ -24,10 +24,7 @@ _AMOUNTS = ("mean", "p98", "sdii", "p98_wet")
 
 
 def scores(
-    observed: xr.DataArray,
-    predicted: xr.DataArray,
-    variable: str,
-    wet_probability: xr.DataArray | None = None,
+    observed: xr.DataArray, predicted: xr.DataArray, variable: str, wet_probability: xr.DataArray | None = None
 ) -> xr.Dataset:
     """Every score at every site, from the dates on which both have a value.
 

@@ -57,13 +57,7 @@ def spatial_structure(field: xr.DataArray, variable: str, sites: np.ndarray) -> 
                 {"long_name": "98th percentile of the area mean", "units": everyday_units(variable)},
             ),
         },
-        {
-            "distance": (
-                "distance",
-                np.array([np.median(distance[each]) for each in members]),
-                {"units": "km"},
-            )
-        },
+        {"distance": ("distance", np.array([np.median(distance[each]) for each in members]), {"units": "km"})},
     )
 
 

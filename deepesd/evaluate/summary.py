@@ -38,11 +38,7 @@ def season_years(days: np.ndarray, months: Sequence[int]) -> np.ndarray:
 
 
 def summarize(
-    field: xr.DataArray,
-    variable: str,
-    periods: Sequence[Period],
-    regions: Regions,
-    months: Sequence[int] = ALL_MONTHS,
+    field: xr.DataArray, variable: str, periods: Sequence[Period], regions: Regions, months: Sequence[int] = ALL_MONTHS
 ) -> xr.Dataset:
     """A small result, fit to travel through a dask scheduler. The field is on the regions' sites.
 
@@ -72,10 +68,7 @@ def summarize(
     expected = [max(len(period.days(timeline.calendar, months)), 1) for period in periods]
     return xr.Dataset(
         {
-            "maps": (
-                ("period", "index", "site"),
-                np.where(regions.sites, found["maps"], np.nan).astype("f4"),
-            ),
+            "maps": (("period", "index", "site"), np.where(regions.sites, found["maps"], np.nan).astype("f4")),
             "yearly": (("region", "year"), _regional_series(found["yearly"], regions).T),
             "days": (("period", "month"), counts),
             "coverage": ("period", counts.sum(axis=1) / expected),

@@ -76,10 +76,7 @@ class Model:
             raise InputError(f"the predictors are on {grid}, and the model takes {wanted.grid}, both ascending")
         for channel in wanted.channels if dataset.attrs.get("stage") != "standardized" else ():
             variable = lookup(channel)
-            if conversion(units := dataset[channel].attrs.get("units", variable.units), variable, 1) != (
-                1,
-                0,
-            ):
+            if conversion(units := dataset[channel].attrs.get("units", variable.units), variable, 1) != (1, 0):
                 raise InputError(f"{channel} is in {units}, and the model takes {variable.units}")
 
         def array(name: str) -> Any:
@@ -93,12 +90,7 @@ class Model:
 
 
 def _predict(
-    runner: Runner,
-    days: np.ndarray,
-    sampling: Sampling,
-    raw: bool,
-    inputs: np.ndarray,
-    block_info: Any = None,
+    runner: Runner, days: np.ndarray, sampling: Sampling, raw: bool, inputs: np.ndarray, block_info: Any = None
 ) -> np.ndarray:
     contents = runner.contents
     days = days[slice(*block_info[0]["array-location"][0])]

@@ -177,12 +177,7 @@ def read_folder(folder: Path, card: dict[str, Any]) -> Contents:
             card["distribution"],
             card["ordered"],
             Predictors(
-                channels,
-                context_days,
-                months,
-                Period.parse(card["reference"]),
-                card["regrid"],
-                grid("predictor"),
+                channels, context_days, months, Period.parse(card["reference"]), card["regrid"], grid("predictor")
             ),
             Climate(training, reference, arrays["training_min"], arrays["training_max"]),
             grid("target", card["station_ids"]),

@@ -51,12 +51,7 @@ class Workers:
         self._stack.close()
 
     def submit(
-        self,
-        function: Callable[..., Any],
-        task: Any,
-        *earlier: Any,
-        priority: int = 0,
-        inference: bool = False,
+        self, function: Callable[..., Any], task: Any, *earlier: Any, priority: int = 0, inference: bool = False
     ) -> Any:
         """Run `function(task, *values of the earlier futures)`."""
         client = self.start()

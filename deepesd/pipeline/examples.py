@@ -87,14 +87,7 @@ class Examples:
         """Log what a user should know of the data, and return it for the model's provenance."""
         asked = len(self.reanalysis.days(self.period))
         level = logging.INFO if len(self.days) == asked else logging.WARNING
-        log.log(
-            level,
-            "%s: %d of %d days are observed, at %d sites",
-            name,
-            len(self.days),
-            asked,
-            len(data.site_index),
-        )
+        log.log(level, "%s: %d of %d days are observed, at %d sites", name, len(self.days), asked, len(data.site_index))
         facts: dict[str, Any] = {"training_days": len(self.days), "lag_correlations": {}}
         for position, field in enumerate(self.targets.fields):
             correlations = facts["lag_correlations"][field.name] = self._lags(data, position)

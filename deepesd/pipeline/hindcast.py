@@ -50,10 +50,7 @@ def predictions(model: TrainedModel, timeline: Timeline, days: np.ndarray, seed:
     sampling = Sampling(model.sampling, seed, "reanalysis", "evaluation")
     values = lazy_stack(
         [
-            (
-                partial(_predict, model, year, its_days, sampling),
-                (len(its_days), len(names), *contents.target.shape),
-            )
+            (partial(_predict, model, year, its_days, sampling), (len(its_days), len(names), *contents.target.shape))
             for its_days, year in timeline.years(days)
         ]
     )

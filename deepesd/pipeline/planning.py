@@ -34,13 +34,7 @@ def trained_product(recipe: Recipe, name: str) -> Product:
     model = load_model(recipe, name)
     contents = model.runner.contents
     return Product(
-        name,
-        model.section,
-        contents.variables,
-        model.sampling,
-        model.predictors,
-        contents.target,
-        model.runner,
+        name, model.section, contents.variables, model.sampling, model.predictors, contents.target, model.runner
     )
 
 
@@ -108,12 +102,7 @@ def plan(recipe: Recipe, *, member: str | None = None) -> Plan:
         str(work.root),
         work.version,
         [
-            {
-                "name": p.name,
-                "variables": list(p.variables),
-                "sampling": p.sampling,
-                "trained": bool(p.runner),
-            }
+            {"name": p.name, "variables": list(p.variables), "sampling": p.sampling, "trained": bool(p.runner)}
             for p in products
         ],
         [_describe(driver) for driver in work.drivers],

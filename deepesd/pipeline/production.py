@@ -34,11 +34,7 @@ class Production:
 
 
 def produce(
-    recipe: Recipe,
-    *,
-    member: str | None = None,
-    shard: tuple[int, int] | None = None,
-    overwrite: bool = False,
+    recipe: Recipe, *, member: str | None = None, shard: tuple[int, int] | None = None, overwrite: bool = False
 ) -> Production:
     """Downscale and publish what is not done yet. A member that fails is in `failures`, and stops no other.
 

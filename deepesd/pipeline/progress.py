@@ -19,13 +19,7 @@ def tracking(title: str) -> Iterator[Callable[[int, int, str], None]]:
 
         text = progress.TextColumn("{task.description}", markup=False)
         remarks = progress.TextColumn("{task.fields[remark]}", markup=False)
-        columns = (
-            text,
-            progress.BarColumn(),
-            progress.MofNCompleteColumn(),
-            progress.TimeElapsedColumn(),
-            remarks,
-        )
+        columns = (text, progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn(), remarks)
         with progress.Progress(*columns, console=Console(stderr=True)) as bar:
             task = bar.add_task(title, total=None, remark="")
             yield lambda done, total, remark: bar.update(task, completed=done, total=total, remark=remark)

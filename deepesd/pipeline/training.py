@@ -86,10 +86,7 @@ def _train_one(
         for warning in report["warnings"]:
             log.warning("%s: %s", name, warning)
         log.info(
-            "%s: %s parameters, fitted in %.0f CPU seconds",
-            name,
-            f"{report['parameters']:,}",
-            report["cpu_seconds"],
+            "%s: %s parameters, fitted in %.0f CPU seconds", name, f"{report['parameters']:,}", report["cpu_seconds"]
         )
         return {"fingerprint": fingerprint, "settings": training_settings(recipe, name), "fit": report}
 
@@ -116,10 +113,5 @@ def make_model(
             calibration = calibrate(
                 folder / NETWORK, distribution, data.inputs, data.targets, data.days, positions, room
             )
-        described = (
-            network.variables,
-            distribution,
-            network.constraint != "none",
-            examples.reanalysis.predictors,
-        )
+        described = (network.variables, distribution, network.constraint != "none", examples.reanalysis.predictors)
         write_folder(folder, Contents(*described, climate, examples.targets.grid, sites, *calibration, provenance))

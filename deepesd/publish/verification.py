@@ -28,7 +28,6 @@ class Verification:
     files: int = 0
     errors: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    order_checked: int = 0  # pairs of temperatures that were compared
     order_violations: int = 0
 
     @property
@@ -143,7 +142,6 @@ def _count_violations(files: list[_File], result: Verification) -> None:
                         result.errors.append(f"{lower.path}: exceeds {name} {crossed[0]} times, despite its constraint")
     for label, (crossed, compared) in counts.items():
         result.order_violations += int(crossed)
-        result.order_checked += int(compared)
         result.notes.append(f"order violations, {label}: {crossed} of {compared} values")
 
 

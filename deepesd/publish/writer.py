@@ -54,12 +54,7 @@ def writing(
 
 
 def _lay_out(
-    file: netCDF4.Dataset,
-    tables: Tables,
-    attributes: Mapping[str, str],
-    grid: Grid,
-    days: np.ndarray,
-    calendar: str,
+    file: netCDF4.Dataset, tables: Tables, attributes: Mapping[str, str], grid: Grid, days: np.ndarray, calendar: str
 ) -> None:
     is_cmip6 = attributes["project_id"] == "CORDEX-CMIP6"
     entry = tables.variables[attributes["variable_id"]]

@@ -9,22 +9,7 @@ from deepesd.errors import InputError
 from deepesd.text import Table
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MISSING = {
-    "",
-    "nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "null",
-    "none",
-    "-",
-    "--",
-    "---",
-    "\u2013",
-    "\u2014",
-    "missing",
-    "m",
-}
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "\u2013", "\u2014", "missing", "m"}
 _CLOCK = r"[T ]\s*\d{1,2}:\d\d(:\d\d(\.\d+)?)?\s*([ap]m)?\s*(Z|UTC|[+-]\d\d:?\d\d)?$"
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
 _ANGLE = re.compile(r"([+-]?)(\d+\.?\d*)(?:[:°º ]+(\d+\.?\d*)(?:[:' ]+(\d+\.?\d*))?)?[°º'\" ]*([nsew]?)")

@@ -14,10 +14,7 @@ from deepesd.regrid import projection
 from deepesd.regrid.grid import Grid, edges_of, longitude_order, require_size, wrap
 from deepesd.storage import digest
 
-_NAMES = {
-    "latitude": ("lat", "latitude", "nav_lat", "xlat"),
-    "longitude": ("lon", "longitude", "nav_lon", "xlong"),
-}
+_NAMES = {"latitude": ("lat", "latitude", "nav_lat", "xlat"), "longitude": ("lon", "longitude", "nav_lon", "xlong")}
 _UNITS = {"latitude": r"degrees?[ _]?n(orth)?", "longitude": r"degrees?[ _]?e(ast)?"}
 _STATION_IDS = ("station_id", "station", "stations", "station_name", "id")
 _shared: WeakValueDictionary[str, Grid] = WeakValueDictionary()  # thousands of files hold the same grid
@@ -154,10 +151,7 @@ def _is_x(store: Store, dim: str) -> bool:
 
 def _two_dimensional(store: Store, lat: Array, lon: Array, mapping: dict[str, Any]) -> Layout:
     (latitudes, longitudes), dims = _checked(lat, lon), lat.dims
-    for a, b, (row_dim, column_dim) in (
-        (latitudes, longitudes, dims),
-        (latitudes.T, longitudes.T, dims[::-1]),
-    ):
+    for a, b, (row_dim, column_dim) in ((latitudes, longitudes, dims), (latitudes.T, longitudes.T, dims[::-1])):
         if np.abs(a - a[:, :1]).max() < 1e-5 and np.abs(wrap(b - b[:1])).max() < 1e-5:
             return _regular(a[:, 0], b[0], row_dim, column_dim)
     if _is_x(store, dims[0]):

@@ -50,12 +50,7 @@ def _split_day(parts: Sequence[Header], channels: Sequence[str], rows: np.ndarra
 
 
 def _reader(
-    store: Store,
-    dataset: object,
-    header: Header,
-    channels: Sequence[str],
-    rows: np.ndarray,
-    columns: np.ndarray,
+    store: Store, dataset: object, header: Header, channels: Sequence[str], rows: np.ndarray, columns: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
     array, layout = store.arrays[header.name], header.layout
     level_dim = next(iter(header.levels[channels[0]]), None)

@@ -122,10 +122,7 @@ class ModelSection(Network):
 
 class Harmonization(Section):
     method: Literal["mean-variance", "mean", "none"] = "mean-variance"
-    breaks: Annotated[tuple[Annotated[int, Field(ge=1, le=9999)], ...], BeforeValidator(listed)] = (
-        2041,
-        2071,
-    )
+    breaks: Annotated[tuple[Annotated[int, Field(ge=1, le=9999)], ...], BeforeValidator(listed)] = (2041, 2071)
 
 
 class Catalog(Section):

@@ -44,12 +44,7 @@ def build(network: Network, data: TrainingData, head: Head) -> Downscaler:
     layers.append(nn.Flatten())
     features = math.prod(shape)
     if network.architecture == "cnn-dense":
-        layers += [
-            nn.Linear(features, HIDDEN_UNITS),
-            nn.ReLU(),
-            nn.Linear(HIDDEN_UNITS, HIDDEN_UNITS),
-            nn.ReLU(),
-        ]
+        layers += [nn.Linear(features, HIDDEN_UNITS), nn.ReLU(), nn.Linear(HIDDEN_UNITS, HIDDEN_UNITS), nn.ReLU()]
         features = HIDDEN_UNITS
     dense = nn.Linear(features, head.offset.numel())
     # Training starts from the climatology.

@@ -46,11 +46,7 @@ class Graph:
         return self.add("Reshape", value, np.array(shape))
 
     def save(
-        self,
-        path: Path,
-        input_shape: Sequence[int],
-        output_shape: Sequence[int],
-        host: onnx.ModelProto | None = None,
+        self, path: Path, input_shape: Sequence[int], output_shape: Sequence[int], host: onnx.ModelProto | None = None
     ) -> None:
         """Write the graph, with its last node as the output. Shapes leave the batch out.
 

@@ -72,12 +72,7 @@ def _gamma(linear: np.ndarray, amount: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _irls(
-    design: np.ndarray,
-    observed: np.ndarray,
-    used: np.ndarray,
-    family: Family,
-    start: np.ndarray,
-    ridge: np.ndarray,
+    design: np.ndarray, observed: np.ndarray, used: np.ndarray, family: Family, start: np.ndarray, ridge: np.ndarray
 ) -> np.ndarray:
     """Iteratively reweighted least squares. A site whose loss would rise takes a shorter step."""
 

@@ -115,10 +115,7 @@ def test_a_historical_run_alone_and_without_observations_is_reported(tmp_path):
     values = field(np.ones((100, 2)), "pr")
     regions = Regions.of(values[0].notnull())
     run = Run(
-        Member("downscaled", "A", "pr"),
-        "pr",
-        "historical",
-        summarize(values, "pr", [Period.parse("2001")], regions),
+        Member("downscaled", "A", "pr"), "pr", "historical", summarize(values, "pr", [Period.parse("2001")], regions)
     )
     report = write_ensemble_report(tmp_path / "ensemble.html", "short", [run], {}, {"pr": regions})
     page = offline_page(report)

@@ -87,10 +87,7 @@ def test_a_region_sees_only_its_own_cells(tmp_path):
 
 @pytest.mark.parametrize(
     ("box", "message"),
-    [
-        ({"lon": [50, 60], "lat": [0, 9]}, "no site lies"),
-        ({"lon": [-0.9, -0.1], "lat": [39, 45]}, "widen it"),
-    ],
+    [({"lon": [50, 60], "lat": [0, 9]}, "no site lies"), ({"lon": [-0.9, -0.1], "lat": [39, 45]}, "widen it")],
 )
 def test_useless_regions_are_refused(tmp_path, box, message):
     with pytest.raises(InputError, match=message):

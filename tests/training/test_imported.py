@@ -19,10 +19,7 @@ def foreign(path, heads, shape=("n", 2, 4, 5)):
     """A dense network in double precision, with one output for each (weights, bias, activation)."""
     nodes, tensors = [helper.make_node("Flatten", ["predictors"], ["flat"], doc_string="/home/someone")], []
     for number, (weights, bias, activation) in enumerate(heads):
-        tensors += [
-            numpy_helper.from_array(weights, f"w{number}"),
-            numpy_helper.from_array(bias, f"b{number}"),
-        ]
+        tensors += [numpy_helper.from_array(weights, f"w{number}"), numpy_helper.from_array(bias, f"b{number}")]
         nodes.append(helper.make_node("MatMul", ["flat", f"w{number}"], [f"product{number}"]))
         nodes.append(helper.make_node("Add", [f"product{number}", f"b{number}"], [f"sum{number}"]))
         nodes.append(helper.make_node(activation, [f"sum{number}"], [f"out{number}"]))
@@ -88,13 +85,7 @@ def test_our_own_export_passes_through_unchanged(tmp_path):
         ((1, 2, 4, 5), 28, 0, VALUE, "dynamic first axis"),
         (("n", 2, 4, 5), 29, 0, VALUE, "gives 29 values a day.*make 28, or 30"),
         (("n", 2, 4, 5), 28, 280, VALUE, "give its units"),
-        (
-            ("n", 2, 4, 5),
-            84,
-            2,
-            ForeignHead(("pr",), ("probability", "shape", "scale")),
-            "possible probability",
-        ),
+        (("n", 2, 4, 5), 84, 2, ForeignHead(("pr",), ("probability", "shape", "scale")), "possible probability"),
     ],
 )
 def test_mismatches_are_named(tmp_path, shape, outputs, bias, head, message):
@@ -113,11 +104,7 @@ def test_other_files_are_refused(tmp_path, content):
 
 @pytest.mark.parametrize(
     ("outputs", "units", "message"),
-    [
-        (("mean",), None, "not a head"),
-        (("logit", "shape", "scale"), None, "not suit"),
-        (("value",), "F", "degC or K"),
-    ],
+    [(("mean",), None, "not a head"), (("logit", "shape", "scale"), None, "not suit"), (("value",), "F", "degC or K")],
 )
 def test_impossible_heads_are_refused(outputs, units, message):
     with pytest.raises(InputError, match=message):

@@ -54,8 +54,7 @@ def test_contradictions_are_refused(keys, message):
 
 
 @pytest.mark.parametrize(
-    "keys",
-    [{"filters": []}, {"training": {"learning_rate": "nan"}}, {"regions": [{"lon": [0, 5], "lat": [9, 3]}]}],
+    "keys", [{"filters": []}, {"training": {"learning_rate": "nan"}}, {"regions": [{"lon": [0, 5], "lat": [9, 3]}]}]
 )
 def test_impossible_values_are_refused(keys):
     with pytest.raises(ValidationError):

@@ -32,10 +32,7 @@ def index_headings(combined: xr.Dataset) -> list[str]:
 
 def bias_section(combined: xr.Dataset, basemap: Basemap, regions: Regions) -> Section:
     variable = combined.attrs["variable"]
-    section, units = (
-        Section(f"{variable_name(variable)}: historical bias"),
-        difference_units("mean", variable),
-    )
+    section, units = (Section(f"{variable_name(variable)}: historical bias"), difference_units("mean", variable))
     combined = combined.isel(
         member=combined["bias"].notnull().any(["index", "site"]).values,
         ensemble=combined["ensemble_bias"].notnull().any(["index", "site"]).values,
@@ -117,10 +114,7 @@ def _table(combined: xr.Dataset, absolute: xr.DataArray, flagged: list[int]) -> 
             number(size, units[0], bare=True),
         ]
         for member, biases, size in zip(
-            combined["member"].values,
-            combined["area_bias"].isel(region=0).values,
-            absolute.values,
-            strict=True,
+            combined["member"].values, combined["area_bias"].isel(region=0).values, absolute.values, strict=True
         )
     ]
     header = [

@@ -15,11 +15,7 @@ from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.report.baseline import bias_section
 from deepesd.evaluate.report.basemap import Basemap
 from deepesd.evaluate.report.page import Report, Section, some_of, write_report
-from deepesd.evaluate.report.prognosis import (
-    outside_table,
-    prognosis_section,
-    rejection_table,
-)
+from deepesd.evaluate.report.prognosis import outside_table, prognosis_section, rejection_table
 from deepesd.evaluate.report.signal import departs, signal_section
 from deepesd.evaluate.report.style import house_style
 from deepesd.evaluate.scores import difference_units

@@ -10,15 +10,7 @@ import xarray as xr
 
 from deepesd.evaluate.report.basemap import Basemap
 from deepesd.evaluate.report.maps import Panel, draw_maps, wrapped
-from deepesd.evaluate.report.page import (
-    Image,
-    Report,
-    Section,
-    some_of,
-    variable_name,
-    with_shown_units,
-    write_report,
-)
+from deepesd.evaluate.report.page import Image, Report, Section, some_of, variable_name, with_shown_units, write_report
 from deepesd.evaluate.report.style import Scale, house_style
 from deepesd.evaluate.sites import layout_of, ratio, site_positions
 

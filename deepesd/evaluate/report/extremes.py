@@ -42,8 +42,7 @@ def extremes_section(assessment: xr.Dataset) -> Section:
     exceedances = {label: case["exceedance"].values for label, case in cases.items()}
     boxes.append(
         Boxes(
-            score_label(assessment["exceedance"]),
-            {_OBSERVED: assessment["observed_exceedance"].values, **exceedances},
+            score_label(assessment["exceedance"]), {_OBSERVED: assessment["observed_exceedance"].values, **exceedances}
         )
     )
     section.blocks += [
@@ -104,15 +103,11 @@ def _correlation_figure(assessment: xr.Dataset, cases: dict[str, xr.Dataset], co
     for label, line in (lines | {_OBSERVED: assessment["observed_neighbour_correlation"]}).items():
         axes.plot(line["distance"], line, "o-", color=colours[label], markersize=3.5)
     axes.set(
-        xlabel="Distance (km)",
-        ylabel="Median correlation",
-        xlim=(0, None),
-        ylim=(min(axes.get_ylim()[0], 0), 1.02),
+        xlabel="Distance (km)", ylabel="Median correlation", xlim=(0, None), ylim=(min(axes.get_ylim()[0], 0), 1.02)
     )
     values = "daily amounts" if variable == "pr" else "daily departures from the calendar month's mean"
     return Image.of(
-        figure,
-        f"Pearson correlation of {values}. Below the observed line, a day's map is noisier than in nature.",
+        figure, f"Pearson correlation of {values}. Below the observed line, a day's map is noisier than in nature."
     )
 
 
@@ -133,10 +128,7 @@ def _warnings(case: xr.Dataset, biases: list[str]) -> Iterator[str]:
             f"the {mode} values exceed the training period's 99th percentile on {ours:.2f}% of the days, "
             f"the observations on {observed:.2f}%."
         )
-    ours, observed = (
-        _adjacent(case["neighbour_correlation"]),
-        _adjacent(case["observed_neighbour_correlation"]),
-    )
+    ours, observed = (_adjacent(case["neighbour_correlation"]), _adjacent(case["observed_neighbour_correlation"]))
     if ours < observed - _LOST_CORRELATION:
         yield (
             f"daily maps are noisy: adjacent sites correlate at {ours:.2f}, against {observed:.2f} observed. "

@@ -61,12 +61,7 @@ def draw_maps(
     for column, lines in enumerate(heads):
         x = left + column * (width + _GAP) + width / 2
         figure.text(
-            x / total_width,
-            (bottom - 0.05) / total_height,
-            "\n".join(lines),
-            ha="center",
-            va="bottom",
-            weight="bold",
+            x / total_width, (bottom - 0.05) / total_height, "\n".join(lines), ha="center", va="bottom", weight="bold"
         )
     for number, row in enumerate(rows):
         bottom -= above[number] + height
@@ -85,13 +80,7 @@ def draw_maps(
         if labels:
             middle = (left - 0.5) / total_width, (bottom + height / 2) / total_height
             figure.text(
-                *middle,
-                "\n".join(labels[number]),
-                rotation=90,
-                ha="right",
-                va="center",
-                ma="center",
-                weight="bold",
+                *middle, "\n".join(labels[number]), rotation=90, ha="right", va="center", ma="center", weight="bold"
             )
     for scale, group in itertools.groupby(panel.scale for panel in rows[0]):
         span = len(list(group)) * (width + _GAP)

@@ -32,10 +32,7 @@ def rejection_table(check: PredictorCheck) -> pd.DataFrame:
         names=["driver", "stage", "channel", "season"],
     )
     rejected = statistics.mean(np.where(np.isnan(p_value), np.nan, p_value < SIGNIFICANCE))
-    columns = {
-        "rejected_percent": 100 * rejected.ravel(),
-        "median_distance": statistics.median(distance).ravel(),
-    }
+    columns = {"rejected_percent": 100 * rejected.ravel(), "median_distance": statistics.median(distance).ravel()}
     return pd.DataFrame(columns, index).reset_index()
 
 
@@ -62,11 +59,7 @@ def prognosis_section(
         "distributed like the reanalysis's, and stay within the range seen in training."
     )
     if len(rejections):
-        section.blocks += [
-            _rejection_bars(rejections),
-            _worst_maps(checks, rejections, sites),
-            _by_driver(rejections),
-        ]
+        section.blocks += [_rejection_bars(rejections), _worst_maps(checks, rejections, sites), _by_driver(rejections)]
         after = rejections[rejections["stage"] == "harmonized"].sort_values("rejected_percent", ascending=False)
         means = rejections.groupby("stage")["rejected_percent"].mean()
         section.results.append(
@@ -120,12 +113,7 @@ def _worst_maps(checks: list[PredictorCheck], rejections: pd.DataFrame, sites: x
     scale = Scale.fitting([tests["ks_statistic"].values], "Kolmogorov-Smirnov distance", "YlOrRd")
     rows = [
         [
-            Panel(
-                each["ks_statistic"].values,
-                scale,
-                "" if row else season,
-                each["ks_p_value"].values < SIGNIFICANCE,
-            )
+            Panel(each["ks_statistic"].values, scale, "" if row else season, each["ks_p_value"].values < SIGNIFICANCE)
             for season in tests["season"].values
             for each in [tests.isel(stage=row).sel(season=season)]
         ]

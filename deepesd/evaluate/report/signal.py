@@ -73,10 +73,7 @@ def _when(future: xr.Dataset | xr.DataArray) -> str:
 
 def _result(future: xr.Dataset) -> str:
     variable, parts = future.attrs["variable"], []
-    units, changes = (
-        difference_units("mean", variable),
-        future["area_change"].sel(index="mean").isel(region=0),
-    )
+    units, changes = (difference_units("mean", variable), future["area_change"].sel(index="mean").isel(region=0))
     for name in future["ensemble"].values:
         if (values := by_simulation(changes, name).dropna("simulation").values).size:
             low, high = (number(each, units, True, True) for each in (values.min(), values.max()))
@@ -118,11 +115,7 @@ def _maps(part: xr.Dataset, basemap: Basemap, regions: Regions) -> Iterator[Imag
         of, label = last.sel(index=index), with_shown_units("Change", difference_units(index, variable))
         columns.append(column(of, change_scale(of["ensemble_change"].values, label, variable)))
     figure = draw_maps(
-        basemap,
-        f"{title}: change by {_when(last)}",
-        list(zip(*columns, strict=True)),
-        labels,
-        index_headings(part),
+        basemap, f"{title}: change by {_when(last)}", list(zip(*columns, strict=True)), labels, index_headings(part)
     )
     yield Image.of(figure, f"Ensemble mean of each index's change from the member's own baseline.{note}")
     for name in dict.fromkeys(last["member_ensemble"].values[last["kind"].values == "downscaled"]):
@@ -172,10 +165,7 @@ def _spread(part: xr.Dataset) -> Image:
     at_sites = statistics.median(part["spread"].sel(index="mean").values)
     panels = {
         title: dict(zip(part["source"].values, values, strict=True))
-        for title, values in (
-            ("Of the domain mean", spread.isel(region=0).values),
-            ("At the median site", at_sites),
-        )
+        for title, values in (("Of the domain mean", spread.isel(region=0).values), ("At the median site", at_sites))
     }
     figure = bar_charts(
         f"{variable_name(variable)}: spread of the change by source, {part['scenario'].values[0]}",

@@ -72,12 +72,7 @@ class Scale:
 
     @classmethod
     def fitting(
-        cls,
-        maps: Iterable[np.ndarray],
-        label: str,
-        colours: str,
-        centre: float | None = None,
-        whole: bool = False,
+        cls, maps: Iterable[np.ndarray], label: str, colours: str, centre: float | None = None, whole: bool = False
     ) -> "Scale":
         """With `centre`, a neutral class lies around it. `whole` leaves no value beyond the classes."""
         values = np.concatenate([np.ravel(each) for each in maps]).astype(float)

@@ -1,0 +1,30 @@
+"""What version 1 of each stored format looked like. Never regenerate these files: add a folder for a new version.
+
+They hold a GLM of the tests' toy climate, one published file of it, and its recipe and records.
+"""
+
+import shutil
+from pathlib import Path
+
+import xarray as xr
+
+from deepesd import Model, Recipe, open_ensemble, verify
+from deepesd.publish.records import State, default_version, records, state_of
+
+VERSION_1 = Path(__file__).parent / "formats" / "1"
+
+
+def test_a_model_folder_gives_the_values_that_it_gave():
+    predictors = xr.load_dataset(VERSION_1 / "predictors.nc")
+    model = Model.load(Recipe.load(VERSION_1 / "recipe.yaml").models["pr"].path)
+    stored = open_ensemble(VERSION_1 / "output")["A_r1i1p1/historical/DeepESD-r1"].pr
+    assert float(stored.max()) * 86400 > 5
+    xr.testing.assert_allclose(model.predict(predictors, sampling="coherent").pr, stored, rtol=1e-3, atol=1e-9)
+
+
+def test_an_output_root_is_still_whole_and_done(tmp_path):
+    root = shutil.copytree(VERSION_1 / "output", tmp_path / "output")
+    (record,) = records(root)
+    assert state_of(root, record.path, record.fingerprint) == State.DONE
+    assert default_version(root, keep=False) == record.facets["version"]
+    assert verify(root).errors == []
