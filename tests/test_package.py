@@ -22,8 +22,8 @@ def test_the_public_names():
 
 def test_help_and_workers_import_little():
     listing = "print(sorted({'numpy', 'pandas', 'xarray', 'torch', 'pydantic'} & set(sys.modules)))"
-    asking = f"import atexit, sys, deepesd.cli; atexit.register(lambda: {listing}); sys.argv[1:] = ['-h']; deepesd.cli.main()"
-    assert python(asking).stdout.endswith("[]\n")
+    asking = f"import atexit, sys, deepesd.cli; atexit.register(lambda: {listing}); sys.argv[1:] = ['-h']"
+    assert python(f"{asking}; deepesd.cli.main()").stdout.endswith("[]\n")
     assert python(f"import sys, deepesd.pipeline.downscale; {listing}").stdout == "['numpy']\n"
 
 

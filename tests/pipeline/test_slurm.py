@@ -38,7 +38,8 @@ ip address add 127.0.1.2/8 dev lo
 slurmctld -D 2>slurmctld.log &
 slurmd -D 2>slurmd.log &
 for attempt in $(seq 100); do sinfo -h -o %t 2>/dev/null | grep -qx idle && break; sleep 0.3; done
-deepesd produce "$RECIPE" --workdir backend --set 'cluster={kind: slurm, cores: 2, scheduler_options: {host: 127.0.0.1}}'
+deepesd produce "$RECIPE" --workdir backend \\
+    --set 'cluster={kind: slurm, cores: 2, scheduler_options: {host: 127.0.0.1}}'
 sbatch --wait --array=1-2 --cpus-per-task=1 "$SCRIPT" "$RECIPE" --workdir array
 """
 

@@ -30,7 +30,8 @@ def bend(project, name, change):
 
 
 def test_training_is_repeatable_and_only_redone_when_out_of_date(project, models):
-    assert (first := trained(project)).hash == Runner.load(models / "tas").hash
+    first = trained(project)
+    assert first.hash == Runner.load(models / "tas").hash
     stamp = (first.folder / "model.json").stat().st_mtime_ns
     assert (trained(project).folder / "model.json").stat().st_mtime_ns == stamp
     bend(project, "observations/tas.nc", lambda d: d.assign(tas=(d.tas + 1).assign_attrs(units="degC")))
