@@ -7,6 +7,7 @@ import json
 import os
 import shutil
 import socket
+import threading
 import time
 import uuid
 from collections.abc import Iterator
@@ -93,11 +94,21 @@ def scratch(parent: Path) -> Iterator[Path]:
             _flock(lock.fileno(), fcntl.LOCK_EX)
             if not _is_at(lock.fileno(), folder / "lock"):
                 continue
+            finished = threading.Event()
+            threading.Thread(target=_keep_fresh, args=(folder, finished), daemon=True).start()
             try:
                 yield folder
             finally:
+                finished.set()
                 shutil.rmtree(folder, ignore_errors=True)
             return
+
+
+def _keep_fresh(folder: Path, finished: threading.Event) -> None:
+    """Shows other nodes that the folder is in use."""
+    while not finished.wait(_FOREIGN_GRACE / 6):
+        with suppress(OSError):
+            os.utime(folder)
 
 
 def sweep(root: Path) -> None:

@@ -6,6 +6,19 @@ import sys
 import deepesd
 from tests.helpers import ROOT
 
+DEMO_WITHOUT_TORCH = """
+import sys
+from importlib.machinery import PathFinder
+
+find = PathFinder.find_spec
+PathFinder.find_spec = lambda name, *more: None if name == "torch" else find(name, *more)
+import deepesd.cli
+
+print(deepesd.__file__)
+sys.argv[1:] = ["demo"]
+deepesd.cli.main()
+"""
+
 
 def python(code, **options):
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
@@ -31,10 +44,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout_and_without_torch(tmp_path
     building = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path]
     subprocess.run(building, cwd=ROOT, check=True, capture_output=True)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
-    code = "import sys, deepesd.cli; print(deepesd.__file__); sys.modules['torch'] = None; sys.argv[1:] = ['demo']"
-    result = python(
-        f"{code}; deepesd.cli.main()", cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    )
+    result = python(DEMO_WITHOUT_TORCH, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
     assert result.stdout.startswith(str(tmp_path / "site"))
     assert "the demo uses glm4" in result.stderr
     assert "24 files checked, 0 errors" in result.stdout

@@ -57,7 +57,7 @@ def main() -> None:
     except SystemExit as stop:
         if stop.code != 130:  # typer's answer to a KeyboardInterrupt
             raise
-        print("Stopped. Nothing is lost: run the same command to go on.", file=sys.stderr)
+        print("Stopped. What was finished is kept: run it again to do the rest.", file=sys.stderr)
         sys.exit(128 + (signal.SIGTERM if signal.getsignal(signal.SIGTERM) == signal.SIG_IGN else signal.SIGINT))
     except Exception as error:
         if debug:

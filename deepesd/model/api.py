@@ -68,22 +68,24 @@ class Model:
 
         wanted = self._runner.contents.predictors
         assert wanted.grid
-        if lacking := [channel for channel in wanted.channels if channel not in dataset]:
+        names = context_names(wanted.channels, wanted.context_days)
+        is_stacked = all(name in dataset for name in names)
+        given = names if is_stacked else wanted.channels
+        if lacking := [name for name in given if name not in dataset]:
             raise InputError(f"the predictors lack {', '.join(lacking)}; the model takes {', '.join(wanted.channels)}")
         if not {"lat", "lon"} <= set(dataset.variables):
             raise InputError("the predictors need the coordinates lat and lon")
         if not (grid := Grid(dataset.lat.values, dataset.lon.values)).matches(wanted.grid):
             raise InputError(f"the predictors are on {grid}, and the model takes {wanted.grid}, both ascending")
-        for channel in wanted.channels if dataset.attrs.get("stage") != "standardized" else ():
-            variable = lookup(channel)
+        for channel in given if dataset.attrs.get("stage") != "standardized" else ():
+            variable = lookup(channel.partition("_")[0])
             if conversion(units := dataset[channel].attrs.get("units", variable.units), variable, 1) != (1, 0):
                 raise InputError(f"{channel} is in {units}, and the model takes {variable.units}")
 
         def array(name: str) -> Any:
             return dask.array.asarray(dataset[name].transpose("time", *grid.dims).data).astype(np.float32)
 
-        names = context_names(wanted.channels, wanted.context_days)
-        if all(name in dataset for name in names):
+        if is_stacked:
             return dask.array.stack([array(name) for name in names], axis=1)
         rows = context_rows(ordinals, ordinals, wanted.context_days)
         return dask.array.stack([array(name)[picks] for picks in rows.T for name in wanted.channels], axis=1)

@@ -60,7 +60,9 @@ class Runner:
 
     def parameters(self, inputs: np.ndarray, days: np.ndarray, device: str = "cpu") -> np.ndarray:
         if device not in self._sessions:
-            self._sessions[device] = open_session(self.folder / NETWORK, device)
+            session = open_session(self.folder / NETWORK, device)
+            _require_unchanged(self.folder, model_hash(read_card(self.folder)), self.hash)
+            self._sessions[device] = session
         return run_network(self._sessions[device], inputs, days, str(self.folder))
 
     def in_batches(
@@ -84,6 +86,10 @@ def runner_at(folder: Path, expected_hash: str) -> Runner:
     """One per process and folder, so that its session is opened once."""
     if folder not in _loaded or _loaded[folder].hash != expected_hash:
         _loaded[folder] = Runner.load(folder, check=False)
-    if _loaded[folder].hash != expected_hash:
-        raise WorkError(f"{folder} changed while it was in use: run again")
+    _require_unchanged(folder, _loaded[folder].hash, expected_hash)
     return _loaded[folder]
+
+
+def _require_unchanged(folder: Path, found_hash: str, expected_hash: str) -> None:
+    if found_hash != expected_hash:
+        raise WorkError(f"{folder} changed while it was in use: load or run it again")

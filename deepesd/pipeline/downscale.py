@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from deepesd.errors import WorkError
 from deepesd.harmonize.monthly import Moments
 from deepesd.model.runner import runner_at
 from deepesd.model.sampling import Sampling, sample
@@ -50,12 +51,18 @@ def downscale(task: Downscaling, moments: list[Moments], *_after: object) -> lis
     first = task.outputs[0].sampling
     # A twin of this run may be at the same files. Once it is done, nothing is left for us.
     with locked(task.root / STATE / f"{digest(first.member, first.experiment, task.days[0])}.lock"):
-        outputs = [
-            o for o in task.outputs if task.overwrite or state_of(task.root, o.path, o.fingerprint) != State.DONE
-        ]
+        outputs = [output for output in task.outputs if task.overwrite or _is_left(task.root, output)]
         for start in range(0, len(outputs), _OPEN_FILES):
             _publish(task, outputs[start : start + _OPEN_FILES], moments)
     return [output.path for output in outputs]
+
+
+def _is_left(root: Path, output: Output) -> bool:
+    if (state := state_of(root, output.path, output.fingerprint)) == State.DIFFERENT:
+        raise WorkError(
+            f"another run, with other settings, has just published {root / output.path}: set a new publish.version"
+        )
+    return state != State.DONE
 
 
 def _publish(task: Downscaling, outputs: list[Output], moments: list[Moments]) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from deepesd.errors import InputError, RecipeError
-from deepesd.model.folder import CARD, Predictors
+from deepesd.model.folder import CARD, Predictors, read_card
 from deepesd.model.runner import Runner
 from deepesd.model.sampling import MODES
 from deepesd.recipe.schema import Recipe, required
@@ -36,12 +36,22 @@ def training_settings(recipe: Recipe, name: str) -> dict[str, Any]:
     network = recipe.models[name].model_dump(mode="json", include=set(Network.model_fields), exclude_none=True)
     predictors = recipe.predictors.model_dump(mode="json", include={"variables", "grid", "context_days"})
     target = recipe.target.model_dump(mode="json", exclude={"mask"})
+    target |= {"mask": Path(recipe.target.mask).name} if recipe.target.mask else {}
     return network | {
         "seed": recipe.seed,
         "train": str(recipe.periods.train),
         "predictors": predictors,
         "target": target,
     }
+
+
+def changed_settings(recipe: Recipe, name: str) -> list[str]:
+    """Where the recipe has moved on from its own trained model. A new seed alone only asks for new draws."""
+    trained_with = read_card(folder_of(recipe, name)).get("provenance", {}).get("settings")
+    if not trained_with or recipe.models[name].path or not recipe.predictors.variables:
+        return []
+    changed = [key for key, value in training_settings(recipe, name).items() if trained_with.get(key) != value]
+    return [] if changed == ["seed"] else changed
 
 
 def sampling_mode(name: str, section: ModelSection, distribution: str) -> str:
@@ -86,10 +96,7 @@ def load_model(recipe: Recipe, name: str) -> TrainedModel:
         )
     if "regrid" in recipe.predictors.model_fields_set:
         predictors = replace(predictors, regrid=recipe.predictors.regrid)
-    trained_with = contents.provenance.get("settings")
-    if trained_with and not section.path and recipe.predictors.variables:
-        changed = [key for key, value in training_settings(recipe, name).items() if trained_with.get(key) != value]
-        if changed and changed != ["seed"]:  # a new seed alone asks for new draws
-            message = "%s was trained with other settings (%s), and is used as it is; `deepesd train` renews it"
-            log.warning(message, folder, ", ".join(changed))
+    if changed := changed_settings(recipe, name):
+        message = "%s was trained with other settings (%s), and is used as it is; `deepesd train` renews it"
+        log.warning(message, folder, ", ".join(changed))
     return TrainedModel(name, section, runner, predictors, sampling_mode(name, section, contents.distribution))

@@ -7,7 +7,7 @@ from typing import Any
 from deepesd.days import Period
 from deepesd.errors import InputError, RecipeError
 from deepesd.pipeline.drivers import Driver, Unusable, catalog_table, find_drivers
-from deepesd.pipeline.models import chosen, is_trained, load_model, sampling_mode
+from deepesd.pipeline.models import changed_settings, chosen, is_trained, load_model, sampling_mode
 from deepesd.pipeline.observations import Targets
 from deepesd.pipeline.outputs import Job, Product, jobs_of
 from deepesd.pipeline.reanalysis import Reanalysis, stated_predictors
@@ -117,7 +117,7 @@ def plan(recipe: Recipe, *, member: str | None = None) -> Plan:
 def _product(recipe: Recipe, name: str, problems: list[str]) -> Product:
     section = recipe.models[name]
     try:
-        if is_trained(recipe, name):
+        if is_trained(recipe, name) and not changed_settings(recipe, name):
             return trained_product(recipe, name)
     except InputError:
         if section.path:

@@ -40,4 +40,8 @@ def published_datasets(root: Path) -> list[Published]:
         key = (*names, int(row["realization"]), row["variable_id"])
         below_root = row["path"][row["path"].rindex(f"/{row['project_id']}/{row['activity_id']}/") + 1 :]
         versions.setdefault(key, {}).setdefault(int(row["version"][1:]), []).append(str(root.absolute() / below_root))
-    return [Published(*key, paths=tuple(found[max(found)])) for key, found in sorted(versions.items())]  # type: ignore[misc]
+    datasets = [Published(*key, paths=tuple(found[max(found)])) for key, found in sorted(versions.items())]  # type: ignore[misc]
+    for dataset in datasets:
+        if len(folders := sorted({str(Path(path).parent) for path in dataset.paths})) > 1:
+            raise InputError(f"{' and '.join(folders)} hold the same run: remove one and run `deepesd produce` again")
+    return datasets

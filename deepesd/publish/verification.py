@@ -20,6 +20,8 @@ from deepesd.publish.writer import FILL
 from deepesd.storage import sha256
 from deepesd.variables import TARGETS, TEMPERATURES
 
+_SHARED = ("deepesd_model_hash", "deepesd_sampling", "deepesd_seed", "deepesd_regridding")  # by a dataset's files
+
 
 @dataclass
 class Verification:
@@ -113,6 +115,8 @@ def _between_files(files: list[_File]) -> Iterator[str]:
     for before, after in itertools.pairwise(files):
         if before.path.parent != after.path.parent:
             continue
+        if mixed := [name for name in _SHARED if before.attrs.get(name) != after.attrs.get(name)]:
+            yield f"{after.path}: its {', '.join(mixed)} differs from that of {before.path.name}, in the same dataset"
         if after.days[0] <= before.days[-1]:
             yield f"{after.path}: overlaps {before.path.name}"
         elif len(gap := Period(before.days[-1], after.days[0]).days(after.calendar, after.months)[1:-1]):

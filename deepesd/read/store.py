@@ -115,7 +115,14 @@ def is_zarr(path: Path) -> bool:
 def identity(asset: Asset) -> str:
     """Changes when a file does, without reading it. Moving the folder does not change it."""
     locations = [asset.location, *asset.more, *filter(None, [asset.stations])]
+    if is_table(asset.location):
+        locations += [str(path) for stem in ("stations", "variables") if (path := beside(Path(asset.location), stem))]
     return digest([_stamp(location) for location in locations], asset.variable, asset.units, asset.shift)
+
+
+def beside(path: Path, stem: str) -> Path | None:
+    """A list that describes the station table at `path`."""
+    return next((found for end in ("txt", "csv") if (found := path.with_name(f"{stem}.{end}")).is_file()), None)
 
 
 def _stamp(location: str) -> Any:

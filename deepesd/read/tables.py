@@ -12,7 +12,7 @@ import numpy as np
 from deepesd.days import EPOCH, iso, to_ordinals
 from deepesd.errors import InputError
 from deepesd.read import cells
-from deepesd.read.store import Array, Asset, Store, identity
+from deepesd.read.store import Array, Asset, Store, beside, identity
 from deepesd.read.units import conversion
 from deepesd.text import Table, column_key, parse_table, read_text
 from deepesd.variables import SECONDS_PER_DAY, Variable, meanings
@@ -146,10 +146,6 @@ def _joined(series: list[Series], fills: tuple[float, ...], name: str) -> tuple[
     return days, list(ids), values
 
 
-def _beside(path: Path, stem: str) -> Path | None:
-    return next((found for end in ("txt", "csv") if (found := path.with_name(f"{stem}.{end}")).is_file()), None)
-
-
 def _units(table: Table, path: Path, variable: Variable, given: str | None) -> str:
     """ECA&D's format or a VALUE variables.txt tells them; a plain table does not."""
     element = next((name for name in variable.aliases if name in _ECAD_UNITS and f"q_{name}" in table.keys), None)
@@ -161,7 +157,7 @@ def _units(table: Table, path: Path, variable: Variable, given: str | None) -> s
             if given:
                 log.warning("%s is in ECA&D's format, so its whole numbers are read as tenths of %s", path, given)
             return f"0.1 {whole}"
-    if not given and (described := _beside(path, "variables")):
+    if not given and (described := beside(path, "variables")):
         rows = parse_table(
             read_text(described), str(described), lambda keys: bool({"unit", "units"} & {*keys}), "units"
         )
@@ -182,7 +178,7 @@ def _places_stations(keys: list[str]) -> bool:
 
 def _positions(asset: Asset, ids: list[str], own: list[Table]) -> tuple[np.ndarray, np.ndarray]:
     """From the station list, or else the tables' `own` columns. With neither, NaN: enough to score, not to train."""
-    if path := Path(asset.stations) if asset.stations else _beside(Path(asset.location), "stations"):
+    if path := Path(asset.stations) if asset.stations else beside(Path(asset.location), "stations"):
         own = [parse_table(read_text(path), str(path), _places_stations, "station_id, longitude and latitude")]
     if not own:
         return np.full(len(ids), np.nan), np.full(len(ids), np.nan)

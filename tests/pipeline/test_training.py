@@ -5,7 +5,19 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from deepesd import InputError, Recipe, open_ensemble, open_field, produce, train, verify
+from deepesd import (
+    InputError,
+    Model,
+    Recipe,
+    WorkError,
+    open_ensemble,
+    open_field,
+    open_predictors,
+    plan,
+    produce,
+    train,
+    verify,
+)
 from deepesd.model.runner import Runner
 from deepesd.pipeline.observations import observed
 from tests.checkers import check_cf
@@ -39,7 +51,7 @@ def test_training_is_repeatable_and_only_redone_when_out_of_date(project, models
 
 
 def test_crop_coarsen_mask_and_coverage(project):
-    fine = open_field(project.folder / "observations/tas.nc", "tas")
+    fine = open_field(project.folder / "observations/tas.nc", "tas").load()
     recipe = project.recipe("target={lon: [-1, 1], lat: [41, 44], step: 1}")
     box = fine.sel(lon=slice(-1, 1), lat=slice(41, 43))
     area = np.cos(np.radians(box.lat)).rename("area")
@@ -131,3 +143,13 @@ def test_stations_from_tables_to_published_files(project, data, iberia_recipe):
     result = open_ensemble(project.output)["CNRM-CM5_r1i1p1/historical/DeepESD-r1"].tas
     assert result.station_id.values.tolist() == list(table)
     np.testing.assert_allclose(result.mean("time") - 273.15, table.mean(), atol=0.4)
+
+
+def test_the_plan_follows_the_recipe_and_a_loaded_model_notices_retraining(project):
+    project.gcm()
+    recipe = project.recipe("predictors.context_days=[1]")
+    model, predictors = Model.load(train(recipe)["tas"]), open_predictors(recipe, "A", "rcp85")
+    assert [plan(each).models[0]["trained"] for each in (recipe, project.recipe())] == [True, False]
+    train(project.recipe())
+    with pytest.raises(WorkError, match="changed while it was in use"):
+        model.predict(predictors).compute()

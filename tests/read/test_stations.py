@@ -141,3 +141,9 @@ def test_accents_match_in_any_encoding(tmp_path):
     content = "date,Alcalá,".encode() + "León\n2000-01-12,1,2\n".encode("cp1252")
     result = read(tmp_path, content, "id,lon,lat\nleo\u0301n,-5,42\nAlcala\u0301,-3,40\n")
     assert (result.station_id.values.tolist(), result.lat.values.tolist()) == (["Alcalá", "León"], [40, 42])
+
+
+def test_a_corrected_station_list_is_noticed(tmp_path):
+    assert read(tmp_path, TABLE).lat.values.tolist() == [40, 41]
+    (tmp_path / "stations.txt").write_text("id,lon,lat\n2006,4,41.5\n42,-3,40\n")
+    assert open_field(tmp_path / "t.csv", "tas", units="degC").lat.values.tolist() == [40, 41.5]

@@ -108,7 +108,7 @@ def test_constrained_networks_can_be_colder_than_any_training_day(constrained):
 
 
 def test_several_networks_are_averaged(tmp_path):
-    data, keys = problem(), {"filters": [4], "training": {"max_epochs": 2}}
+    data, keys = problem(), {"filters": [4], "training": {"max_epochs": 2, "validation_fraction": 0}}
     one, two = (fit(tmp_path / str(count), data, networks=count, **keys) for count in (1, 2))
     assert two["history"][0] == one["history"][0] != two["history"][1]
     model = onnx.load(tmp_path / "2" / "model.onnx")
