@@ -48,7 +48,7 @@ class Weather:
         return {
             "psl": 101500 + 700 * pressure + 100 * self.bias,
             "ta": ta,
-            "hus": 0.004 * np.exp(0.25 * moisture) * _capacity(ta),
+            "hus": 0.004 * np.maximum(0.2 * moisture + _capacity(ta), 0),
             "tas": ta + 7,
             "pr": 3 * np.maximum(0.7 * moisture - 0.7 * pressure + 0.3, 0) * _capacity(ta) / 86400,
         }
@@ -72,4 +72,4 @@ class Weather:
 
 def _capacity(ta: np.ndarray) -> np.ndarray:
     """Warmer air holds more water, and so rains harder."""
-    return np.exp(0.03 * (ta - 279))
+    return 1 + 0.02 * (ta - 279)
