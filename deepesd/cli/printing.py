@@ -46,7 +46,9 @@ def plan(found: Any) -> None:
     print(f"\nFiles under {found.root}, as {found.version}: {left} to write, {states['done']} done")
     if states["different"]:
         print(f"  {states['different']} are published from other inputs: set a new publish.version, or use --overwrite")
-    print(f"Disk: about {size(found.output_bytes)} for them, and {size(found.cache_bytes)} for the whole cache")
+    cache = f", and {size(found.cache_bytes)} for the whole cache" if found.cache_bytes else ""
+    if found.output_bytes:
+        print(f"Disk: about {size(found.output_bytes)} for them{cache}")
 
 
 def _median(values: Any) -> str:

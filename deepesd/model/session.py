@@ -1,5 +1,7 @@
 """The one place that opens ONNX Runtime sessions."""
 
+import io
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +38,8 @@ def _cuda_session(onnxruntime: Any, path: Path, options: Any) -> Any:
     provider = (_CUDA, {"device_id": 0, "use_tf32": 0})
     try:
         onnxruntime.set_default_logger_severity(4)
-        onnxruntime.preload_dlls()
+        with redirect_stdout(io.StringIO()):  # it prints its failures, which the checks below report
+            onnxruntime.preload_dlls()
         session = onnxruntime.InferenceSession(str(path), options, [provider], enable_fallback=0)
     except Exception as error:
         cause = str(error).strip().splitlines()[0][:300]

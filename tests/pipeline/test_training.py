@@ -1,5 +1,6 @@
 import json
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,6 +128,9 @@ def test_from_a_cordex_driver_to_a_projected_target(project, kind):
     truth, result = observed(recipe, "tas", recipe.periods.reference).lazy(), open_field(first, "tas")
     assert result.crs.grid_mapping_name == target.mapping.grid_mapping_name
     assert abs(float((result.mean("time") - truth.mean("time")).mean())) < 0.3
+    with netCDF4.Dataset(first, "a") as file:
+        file["crs"].setncatts({"grid_north_pole_latitude": 40.25, "longitude_of_central_meridian": 1.0})
+    assert any("pole or origin is wrong" in error for error in verify(project.output).errors)
 
 
 def test_stations_from_tables_to_published_files(project, data, iberia_recipe):
