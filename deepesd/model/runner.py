@@ -43,7 +43,7 @@ def _first_bad(values: np.ndarray, days: np.ndarray) -> str:
 @dataclass(frozen=True, eq=False)
 class Runner:
     folder: Path
-    hash: str
+    hash: str  # empty for a trial network, which has no card
     contents: Contents
     _sessions: dict[str, Any] = field(default_factory=dict)
 
@@ -61,7 +61,8 @@ class Runner:
     def parameters(self, inputs: np.ndarray, days: np.ndarray, device: str = "cpu") -> np.ndarray:
         if device not in self._sessions:
             session = open_session(self.folder / NETWORK, device)
-            _require_unchanged(self.folder, model_hash(read_card(self.folder)), self.hash)
+            if self.hash:
+                _require_unchanged(self.folder, model_hash(read_card(self.folder)), self.hash)
             self._sessions[device] = session
         return run_network(self._sessions[device], inputs, days, str(self.folder))
 
