@@ -81,6 +81,12 @@ def year_of(days: np.ndarray) -> np.ndarray:
     return days // 10000
 
 
+def season_years(days: np.ndarray, months: Sequence[int]) -> np.ndarray:
+    """The year in which each day's season ends: December 1990 belongs to the winter of 1991."""
+    last_skipped = max(set(range(1, 13)) - set(months), default=12)
+    return year_of(days) + ((month_of(days) > last_skipped) & (1 in months))
+
+
 def canonical_calendar(name: str) -> str:
     name = re.sub(r"[ -]", "_", name.strip().lower())
     name = next((usual for odd, usual in _CALENDAR_ALIASES.items() if re.fullmatch(odd, name)), name)

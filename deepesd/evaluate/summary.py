@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from deepesd.days import ALL_MONTHS, Period, month_of, runs_of, year_of
+from deepesd.days import ALL_MONTHS, Period, month_of, runs_of, season_years
 from deepesd.evaluate import statistics
 from deepesd.evaluate.indices import distribution_indices
 from deepesd.evaluate.regions import Regions
@@ -26,15 +26,6 @@ def future_periods(scenario: Period, breaks: Sequence[int] = (2041, 2071)) -> li
     starts = [scenario.start, *(year * 10000 + 101 for year in years)]
     ends = [*((year - 1) * 10000 + 1231 for year in years), scenario.end]
     return [Period(start, end) for start, end in zip(starts, ends, strict=True)]
-
-
-def season_years(days: np.ndarray, months: Sequence[int]) -> np.ndarray:
-    """The year in which each day's season ends: with months 12, 1 and 2, December counts to the next year."""
-    first = 13
-    if 1 in months and set(months) != set(ALL_MONTHS):
-        while first - 1 in months:
-            first -= 1
-    return year_of(days) + (month_of(days) >= first)
 
 
 def summarize(

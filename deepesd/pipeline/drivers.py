@@ -11,7 +11,7 @@ from deepesd.catalog.coverage import Coverage, NotListedError, Request, cover, i
 from deepesd.catalog.members import Member, by_member, variable_names
 from deepesd.catalog.search import search
 from deepesd.catalog.table import read_catalog
-from deepesd.days import month_of, runs_of, year_of
+from deepesd.days import Period, month_of, runs_of, year_of
 from deepesd.errors import InputError
 from deepesd.model.folder import Predictors
 from deepesd.pipeline.cache import Cache, Extraction, Regridding
@@ -29,10 +29,15 @@ def catalog_table(ensemble: Ensemble) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True).fillna("")
 
 
-def request_for(ensemble: Ensemble, channels: tuple[str, ...], months: tuple[int, ...], **more: object) -> Request:
+def request_for(
+    ensemble: Ensemble,
+    channels: tuple[str, ...],
+    months: tuple[int, ...],
+    reference: Period | None = None,
+    reach: int = 0,
+) -> Request:
     corrections = [Asset(item.files, units=item.units, shift=item.shift) for item in ensemble.corrections]
-    settings = {"reference": None, "corrections": corrections, "mix_versions": ensemble.mix_versions} | more
-    return Request(channels, ensemble.experiments, months=months, **settings)  # type: ignore[arg-type]
+    return Request(channels, ensemble.experiments, reference, months, reach, corrections, ensemble.mix_versions)
 
 
 @dataclass(frozen=True)

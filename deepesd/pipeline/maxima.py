@@ -9,7 +9,7 @@ import numpy as np
 from deepesd.catalog.coverage import Coverage, cover, is_scenario
 from deepesd.catalog.members import by_member, variable_names
 from deepesd.catalog.search import search
-from deepesd.days import Period, month_of, year_of
+from deepesd.days import Period, season_years
 from deepesd.errors import InputError
 from deepesd.pipeline.cluster import cpu_workers
 from deepesd.pipeline.drivers import catalog_table, request_for
@@ -30,12 +30,6 @@ class Maxima:
 
     def of(self, years: np.ndarray) -> np.ndarray:
         return self.values[np.searchsorted(self.years, years)]
-
-
-def season_years(days: np.ndarray, months: Sequence[int]) -> np.ndarray:
-    """The year in which each day's season ends: December 1990 belongs to the winter of 1991."""
-    last_skipped = max(set(range(1, 13)) - set(months), default=12)
-    return year_of(days) + ((month_of(days) > last_skipped) & (1 in months))
 
 
 def season_days(year: int, months: Sequence[int], calendar: str) -> np.ndarray:

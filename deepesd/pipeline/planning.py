@@ -58,6 +58,13 @@ def find_work(recipe: Recipe, products: list[Product], member: str | None = None
     return work
 
 
+def no_usable_member(reasons: list[tuple[str, str]]) -> InputError:
+    """From each member's id and why it is not usable."""
+    lines = [f"{name}: {why}" for name, why in reasons[:10]]
+    more = [f"and {len(reasons) - 10} more; `deepesd plan` lists them"] * (len(reasons) > 10)
+    return InputError("\n  ".join(["no member is usable", *lines, *more]))
+
+
 def _refuse_collisions(jobs: list[Job]) -> None:
     seen = set()
     for output in (output for job in jobs for output in job.outputs):

@@ -11,7 +11,7 @@ from deepesd.errors import InputError
 from deepesd.pipeline.cluster import open_workers
 from deepesd.pipeline.models import chosen
 from deepesd.pipeline.outputs import Job
-from deepesd.pipeline.planning import Work, find_work, trained_product
+from deepesd.pipeline.planning import Work, find_work, no_usable_member, trained_product
 from deepesd.pipeline.scheduling import run_jobs
 from deepesd.publish.manifests import write_manifests
 from deepesd.publish.records import State, forget, state_of
@@ -81,11 +81,7 @@ def _triage(recipe: Recipe, work: Work) -> dict[str, str]:
     usable = [driver.coverage for driver in work.drivers if not driver.coverage.out_of_reach]
     failures = {d.coverage.member.id: d.coverage.out_of_reach for d in work.drivers if d.coverage.out_of_reach}
     if not usable:
-        reasons = [
-            f"{name}: {why}" for name, why in [*failures.items(), *((u.member.id, u.reason) for u in work.unusable)]
-        ]
-        more = [f"and {len(reasons) - 10} more; `deepesd plan` lists them"] * (len(reasons) > 10)
-        raise InputError("\n  ".join(["no member is usable", *reasons[:10], *more]))
+        raise no_usable_member([*failures.items(), *((item.member.id, item.reason) for item in work.unusable)])
     assert recipe.ensemble
     named = {name.lower() for query in recipe.ensemble.select for name in query.get("source_id", ())}
     unmet = named - {coverage.member.source_id.lower() for coverage in usable}

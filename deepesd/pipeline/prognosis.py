@@ -1,7 +1,7 @@
 """The perfect-prognosis check of each driver, as a task."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pandas as pd
 import xarray as xr
@@ -59,8 +59,7 @@ def prognoses(
             f"the predictors of {name} (not among the usable members now)" for name in sorted(published - set(named))
         ]
         try:
-            reanalysis, period = Reanalysis.of(recipe, model.predictors), model.predictors.reference
-            timeline = replace(reanalysis.timeline(period), context_days=(0,)).around(reanalysis.days(period))
+            timeline = Reanalysis.of(recipe, model.predictors).without_context(model.predictors.reference)
         except InputError as error:
             timeline = None
             notes.append(f"the test of the predictors against the reanalysis ({error})")

@@ -119,13 +119,16 @@ class Reanalysis:
             channels, shape, self.calendar, cache.shares(pieces), held, blocks, self.predictors.context_days
         )
 
+    def without_context(self, period: Period) -> Timeline:
+        """The period's own days, for statistics."""
+        return replace(self.timeline(period), context_days=(0,)).around(self.days(period))
+
     def climate(self, training: Period) -> Climate:
-        periods = (training, self.predictors.reference)
-        trained, reference = (replace(self.timeline(p), context_days=(0,)).around(self.days(p)) for p in periods)
+        trained, reference = self.without_context(training), self.without_context(self.predictors.reference)
         extremes = [(v.min(axis=0), v.max(axis=0)) for v in (year.values() for _, year in trained.years(trained.days))]
         sums = reference.sums()
         if lacking := [month for month in self.predictors.months if not sums.count[month - 1]]:
-            log.warning("the reference period %s has no day in the months %s", periods[1], lacking)
+            log.warning("the reference period %s has no day in the months %s", self.predictors.reference, lacking)
         return Climate(trained.sums().pooled(), sums.monthly(), np.min(extremes, (0, 1)), np.max(extremes, (0, 1)))
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from deepesd import __version__
+from deepesd.days import season_years
 from deepesd.evaluate.report.page import FORMAT_VERSION, Report
-from deepesd.evaluate.summary import season_years
 from deepesd.read.field import Field
 from deepesd.recipe.schema import Recipe
 from deepesd.storage import digest, locked, sha256, write_json

@@ -47,9 +47,9 @@ def train(recipe: Recipe, *, model: str | None = None) -> dict[str, Path]:
         check_size(section, examples.input_shape, len(sites))
         pending.append((name, examples, sites, fingerprint))
     sweep(recipe.workdir)
-    climate = pending and pending[0][1].reanalysis.climate(pending[0][1].period)
+    climate = None
     for name, examples, sites, fingerprint in pending:
-        assert isinstance(climate, Climate)
+        climate = climate or examples.reanalysis.climate(examples.period)  # the same for every model
         with locked(recipe.workdir / "models" / f".{name}.lock"):  # the same run may have been started twice
             if not _is_current(folder_of(recipe, name), fingerprint):
                 _train_one(recipe, name, examples, climate, sites, fingerprint)

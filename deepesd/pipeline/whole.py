@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from deepesd.errors import InputError
-from deepesd.pipeline.planning import plan
+from deepesd.pipeline.planning import no_usable_member, plan
 from deepesd.pipeline.production import produce
 from deepesd.pipeline.reporting import report
 from deepesd.pipeline.training import train
@@ -40,7 +40,5 @@ def _check_before_training(recipe: Recipe) -> None:
     if found.problems:
         raise InputError("\n  ".join(found.problems))
     if recipe.ensemble and all(member["out_of_reach"] for member in found.members):
-        reasons = [
-            f"{item['id']}: {item.get('reason') or item['out_of_reach']}" for item in found.members + found.unusable
-        ]
-        raise InputError("\n  ".join(["no member is usable", *reasons[:10]]))
+        listed = found.members + found.unusable
+        raise no_usable_member([(item["id"], item.get("reason") or item["out_of_reach"]) for item in listed])

@@ -3,11 +3,11 @@ import pandas as pd
 import pytest
 
 from deepesd import Recipe
+from deepesd.days import season_years
 from deepesd.errors import RecipeError
 from deepesd.pipeline.compare.candidates import candidates
 from deepesd.pipeline.compare.command import compare, held_out
 from deepesd.pipeline.compare.ranking import ranked
-from deepesd.pipeline.maxima import season_years
 
 
 def recipe_with(folder, entry):
