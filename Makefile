@@ -9,11 +9,10 @@ COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib |
 demo: .venv/.train
 	$(BIN)/deepesd demo
 
-# The tests start many processes, which would each compile the package where Python may not keep bytecode.
+# The tests start many processes, which would each compile the package and the tests if Python kept no bytecode.
 # One more test runs at once than there are cores, as some mostly wait for a batch system.
 test: .venv/.test
-	$(BIN)/python -m compileall -q deepesd
-	$(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 8 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 8 --dist worksteal
 
 lint: .venv/.test
 	$(BIN)/ruff check .

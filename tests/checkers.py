@@ -1,18 +1,28 @@
 """The independent compliance checkers."""
 
 import json
+import runpy
 import shutil
-import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import netCDF4
 
+from tests.helpers import exit_code_of
+
 
 def run_checker(*arguments):
-    command = [Path(sys.executable).with_name("compliance-checker"), *arguments]
-    result = subprocess.run(list(map(str, command)), capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout + result.stderr  # one of them prints success after a crash
+    """Each run has a process of its own, as the plugins keep what they have seen."""
+    with tempfile.NamedTemporaryFile("r") as printed:
+        code = exit_code_of(_compliance_checker, list(map(str, arguments)), printed.name)
+        assert code == 0, printed.read()  # one of them prints success after a crash
+
+
+def _compliance_checker(arguments, printed):
+    sys.stdout = sys.stderr = Path(printed).open("w")  # noqa: SIM115 - it ends with the process
+    sys.argv[1:] = arguments
+    runpy.run_path(Path(sys.executable).with_name("cchecker.py"), run_name="__main__")
 
 
 def check_cf(path, version):

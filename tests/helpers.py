@@ -2,6 +2,7 @@
 
 import io
 import logging
+import multiprocessing
 import signal
 import subprocess
 import sys
@@ -15,7 +16,7 @@ import pytest
 import xarray as xr
 
 from deepesd.cli import main
-from deepesd.compute.processes import kept_environment
+from deepesd.compute.processes import kept_environment, start_fork_server
 from deepesd.days import Period, to_ordinals
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -44,6 +45,15 @@ def deepesd(*args, expect=0):
 def deepesd_process(*args, expect=0, **options):
     """The command in a process of its own, which takes seconds longer."""
     return _checked(subprocess.run([*COMMAND, *map(str, args)], capture_output=True, text=True, **options), expect)
+
+
+def exit_code_of(function, *args):
+    """Call it in a process of its own, forked as workers are, so that it need not import its libraries."""
+    start_fork_server()
+    process = multiprocessing.get_context("forkserver").Process(target=function, args=args, daemon=True)
+    process.start()
+    process.join()
+    return process.exitcode
 
 
 def _checked(result, expect):

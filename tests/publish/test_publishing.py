@@ -47,6 +47,14 @@ def test_cmip6_files_pass_the_three_checkers(output, data, tmp_path):
     assert [note[:30] for note in notes] == ["the grid is not that of the do"]
 
 
+def test_a_checker_that_objects_fails_its_test(output, tmp_path):
+    path = shutil.copy(next(output.rglob(NAME)), tmp_path)
+    with netCDF4.Dataset(path, "a") as file:
+        file["tas"].units = "m"
+    with pytest.raises(AssertionError, match="must be convertible"):
+        check_cf(path, "1.11")
+
+
 def test_cmip5_files_pass_cf_and_open_in_cdo(output):
     check_cf(path := next(output.rglob("tas_*_INST-A_rcp85*.nc")), "1.6")
     if shutil.which("cdo"):

@@ -1,7 +1,6 @@
 import logging
+import os
 import signal
-import subprocess
-import sys
 import time
 import tracemalloc
 from dataclasses import replace
@@ -14,10 +13,11 @@ from hypothesis import strategies as st
 
 from deepesd.errors import InputError, WorkError
 from deepesd.training import data as data_module
+from deepesd.training.checkpoint import Checkpoint
 from deepesd.training.entry import fit_one_network
 from deepesd.training.fit import split_days
 from deepesd.training.settings import Network
-from tests.conftest import ROOT
+from tests.helpers import ROOT, exit_code_of
 from tests.training.helpers import fit, predict, problem
 
 # Dropout, batch norm and a second network: everything that has state.
@@ -43,20 +43,20 @@ def test_the_seed_alone_decides_the_file(tmp_path, unbroken):
     assert str(ROOT).encode() not in unbroken[1]
 
 
+def fit_until_killed(folder):
+    Checkpoint.is_due = lambda *_: True
+    epochs = []
+
+    def die(epoch, *_):
+        epochs.append(epoch)
+        if len(epochs) == 6:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    fit(folder, problem(), progress=die, **STATEFUL)
+
+
 def test_a_killed_fit_resumes_to_the_same_file(tmp_path, unbroken):
-    script = """
-import os, pathlib, signal, sys
-from deepesd.training import checkpoint
-from tests.training.test_fit import STATEFUL, fit, problem
-checkpoint.Checkpoint.is_due = lambda *_: True
-epochs = []
-def die(epoch, *_):
-    epochs.append(epoch)
-    if len(epochs) == 6:
-        os.kill(os.getpid(), signal.SIGKILL)
-fit(pathlib.Path(sys.argv[1]), problem(), progress=die, **STATEFUL)
-"""
-    assert subprocess.run([sys.executable, "-c", script, tmp_path], cwd=ROOT).returncode == -signal.SIGKILL
+    assert exit_code_of(fit_until_killed, tmp_path) == -signal.SIGKILL
     assert not (tmp_path / "model.onnx").exists()
     epochs = []
     report = fit(tmp_path, problem(), progress=lambda epoch, *_: epochs.append(epoch), **STATEFUL)

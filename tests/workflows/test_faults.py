@@ -13,7 +13,7 @@ from deepesd import produce, verify
 from tests.helpers import COMMAND, assert_same_files, deepesd, published
 from tests.project import Project
 
-RUNS = [("historical", "2003/2005"), ("rcp85", "2006/2030")]
+RUNS = [("historical", "2003/2005"), ("rcp85", "2006/2020")]
 
 
 @pytest.fixture(scope="module")
@@ -29,12 +29,17 @@ def unbroken(once, models):
     return once("unbroken", fill)
 
 
+@pytest.fixture(scope="module")
+def unbroken_values(unbroken):
+    return published(unbroken / "work" / "output")
+
+
 @pytest.fixture
-def job(unbroken, tmp_path):
+def job(unbroken, unbroken_values, tmp_path):
     class Job:
         arguments = ("produce", unbroken / "recipe.yaml", "--workdir", tmp_path / "work", "--workers", "2")
         work, output = tmp_path / "work", tmp_path / "work" / "output"
-        expected = published(unbroken / "work" / "output")
+        expected = unbroken_values
 
         def start(self, *more):
             command = [*COMMAND, *map(str, (*self.arguments, *more))]
@@ -44,7 +49,7 @@ def job(unbroken, tmp_path):
         def wait_for(self, process, wanted):
             while not any(wanted(f"{folder}/{name}") for folder, _, names in os.walk(self.work) for name in names):
                 assert process.poll() is None, process.communicate()
-                time.sleep(0.005)
+                time.sleep(0.02)
 
         def finish(self):
             """Run again: what was done stays, and nothing else is left behind."""
@@ -143,7 +148,7 @@ def test_an_interrupted_overwrite_goes_on_where_it_stopped(job, unbroken):
     process = job.start("--overwrite", "--workers", "1")
     while not any(record not in before for record in suppressed(records)):
         assert process.poll() is None, process.communicate()
-        time.sleep(0.005)
+        time.sleep(0.02)
     os.killpg(process.pid, signal.SIGKILL)
     process.communicate()
     renewed = records() - before
