@@ -32,6 +32,7 @@ _SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.admin.tick.interval": "500ms",  # every process would otherwise wake fifty times a second
     "distributed.admin.large-graph-warning-threshold": "1GB",
 }
 

@@ -58,10 +58,11 @@ def _factors(scores: np.ndarray, known: np.ndarray) -> np.ndarray:
         basis = np.linalg.qr(scores.T @ (scores @ basis))[0]
     loadings = basis * np.linalg.norm(scores @ basis, axis=0) / np.sqrt(max(known.sum() / sites, 1))
     noise, identity = np.full(sites, 0.5, np.float32), np.eye(rank, dtype=np.float32)
+    known_by_day = known[:1] if (known == known[0]).all() else known  # days with the same sites share a covariance
     for _ in range(_ROUNDS):
         weighted = loadings / noise[:, None]
-        precision = known @ (weighted[:, :, None] * loadings[:, None]).reshape(sites, -1)
-        covariance = np.linalg.inv(precision.reshape(days, rank, rank) + identity)
+        precision = known_by_day @ (weighted[:, :, None] * loadings[:, None]).reshape(sites, -1)
+        covariance = np.linalg.inv(precision.reshape(-1, rank, rank) + identity)
         factors = np.einsum("dij,dj->di", covariance, scores @ weighted)
         moments = covariance + factors[:, :, None] * factors[:, None]
         cross = scores.T @ factors
