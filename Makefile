@@ -10,9 +10,9 @@ demo: .venv/.train
 	$(BIN)/deepesd demo
 
 # The tests start many processes, which would each compile the package and the tests if Python kept no bytecode.
-# One more test runs at once than there are cores, as some mostly wait for a batch system.
+# A file's tests stay in one process, so that no other waits for the job that they share.
 test: .venv/.test
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 8 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $$(nproc) --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.test
 	$(BIN)/ruff check .
