@@ -99,7 +99,9 @@ def score(
     stations: Stations = None,
 ) -> None:
     """Write the VALUE scores of a prediction against observations of the same days."""
+    from deepesd.reports.page import with_error_units
     from deepesd.workflows.score import write_scores
 
     found = write_scores(observed, predicted, variable, output, period=period, units=units, stations=stations)
-    printing.medians(found, f"{output}: {found.attrs['matched_days']} shared days of {found.attrs['period']}")
+    heading = f"{output}: {found.attrs['matched_days']} shared days of {found.attrs['period']}"
+    printing.medians(with_error_units(found), heading)

@@ -33,7 +33,11 @@ def _median(values: "xr.DataArray") -> str:
 
 
 def scores(results: "Scores", in_full: bool = True) -> None:
-    cases = [(model, variable, scored) for model, each in results.items() for variable, scored in each.items()]
+    from deepesd.reports.page import with_error_units
+
+    cases = [
+        (model, name, with_error_units(scored)) for model, each in results.items() for name, scored in each.items()
+    ]
     kinds = dict.fromkeys(_HELD_OUT[scored.attrs["held_out"]] for _, _, scored in cases)
     print(f"{' and '.join(kinds).capitalize()}, median over the sites:")
     rows = [[model, variable, scored["rmse"].units, *_medians(scored, _SCORES)] for model, variable, scored in cases]

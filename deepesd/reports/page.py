@@ -155,6 +155,17 @@ def change_units(index: str, variable: str) -> str:
     return units if is_relative(index, variable) else absolute_units(units)
 
 
+def with_error_units(scored: xr.Dataset) -> xr.Dataset:
+    """A copy in which the errors of a percentage, such as relative humidity, are in percentage points."""
+    result = scored.copy()
+    for name in map(str, scored):
+        if name in ("rmse", "bias", "crps"):
+            result[name].attrs["units"] = absolute_units(scored[name].attrs["units"])
+        elif name.endswith("_bias"):
+            result[name].attrs["units"] = change_units(name.removesuffix("_bias"), scored.attrs["variable"])
+    return result
+
+
 def shown_units(units: str) -> str:
     return _UNITS.get(units, units)
 

@@ -18,7 +18,7 @@ from deepesd.reports.basemap import Basemap
 from deepesd.reports.charts import chart_grid
 from deepesd.reports.extremes import extremes_section
 from deepesd.reports.order import order_section
-from deepesd.reports.page import Image, PageSection, Report, absolute_units, change_units, write_report
+from deepesd.reports.page import Image, PageSection, Report, with_error_units, write_report
 from deepesd.reports.realizations import realizations_section
 from deepesd.reports.skill import skill_section
 from deepesd.reports.style import colours_of, house_style
@@ -60,11 +60,11 @@ def write_validation_report(
     for variable in dict.fromkeys(each.attrs["variable"] for each in assessments):
         drawings += _drawings(
             {
-                each.attrs["held_out"]: _with_page_units(each)
+                each.attrs["held_out"]: with_error_units(each)
                 for each in assessments
                 if each.attrs["variable"] == variable
             },
-            [_with_page_units(each) for each in realizations if each.attrs["variable"] == variable],
+            [with_error_units(each) for each in realizations if each.attrs["variable"] == variable],
         )
     groups = {_group(each): each for each in assessments}
     rows = [row for each in assessments for row in _score_rows(each)]
@@ -91,17 +91,6 @@ def write_validation_report(
             "-losses": pd.concat(map(_loss_rows, losses)) if losses else None,
         },
     )
-
-
-def _with_page_units(scored: xr.Dataset) -> xr.Dataset:
-    """A copy in which the errors of a percentage, such as relative humidity, are in percentage points."""
-    result = scored.copy()
-    for name in map(str, scored):
-        if name in ("rmse", "bias", "crps"):
-            result[name].attrs["units"] = absolute_units(scored[name].attrs["units"])
-        elif name.endswith("_bias"):
-            result[name].attrs["units"] = change_units(name.removesuffix("_bias"), scored.attrs["variable"])
-    return result
 
 
 def _drawings(assessed: Mapping[str, xr.Dataset], realizations: list[xr.Dataset]) -> list[Callable[[], PageSection]]:

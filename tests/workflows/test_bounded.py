@@ -1,5 +1,6 @@
 """The variables that have bounds, from observations that touch those bounds to published files."""
 
+import re
 import shutil
 from itertools import product
 
@@ -9,12 +10,13 @@ import pytest
 import xarray as xr
 
 from deepesd import Model, Recipe, open_field, open_predictors, produce, train, validate, verify
+from deepesd.cli import printing
 from deepesd.targets import TARGETS
 from deepesd.workflows.compare.command import compare
 from deepesd.workflows.explain import explain
 from tests.bounded import BOUNDED, FINE_LAT, RUNS, arctic_job, sunlight
 from tests.checkers import check_cordex, run_checker
-from tests.helpers import published
+from tests.helpers import deepesd, published
 
 
 @pytest.fixture(scope="module")
@@ -59,14 +61,22 @@ def test_a_glm_draws_the_observed_mean_and_spread(folder, name):
     assert_like_observed(folder, name, expected=expected, drawn=drawn)
 
 
-def test_networks_draw_the_observed_mean_and_spread_in_validation(folder, tmp_path):
+def test_networks_draw_the_observed_mean_and_spread_in_validation(folder, tmp_path, capsys):
     models = ", ".join(f"{name}: {{sampling: coherent, training: {{max_epochs: 4}}}}" for name in BOUNDED)
     recipe = recipe_in(folder, f"workdir={tmp_path}", f"models={{{models}}}")
     train(recipe)
-    validate(recipe)
+    printing.scores(validate(recipe))
+    assert re.search(r"hurs +hurs +%-points", capsys.readouterr().out)
     for name in BOUNDED:
         found = xr.load_dataset(tmp_path / "validation" / f"{name}.nc")
         assert_like_observed(folder, name, expected=found[name].values, drawn=found[f"{name}_sampled"].values)
+
+
+def test_score_prints_errors_of_humidity_in_points_and_stores_cf_units(folder, tmp_path):
+    observed = folder / "observations/hurs.nc"
+    printed = deepesd("score", observed, observed, "--variable", "hurs", "-o", tmp_path / "scores.nc").stdout
+    assert re.search(r"rmse +0.000 +%-points", printed)
+    assert xr.load_dataset(tmp_path / "scores.nc").rmse.units == "%"
 
 
 def test_published_values_are_within_bounds_and_those_of_the_python_api(folder, name):
