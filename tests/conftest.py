@@ -16,7 +16,6 @@ settings.load_profile("seeded")
 
 # For the processes that the tests start: idle threads that spin would take the cores from other tests.
 os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_THREAD_TIMEOUT="4")
-os.environ["NUMBA_DISABLE_JIT"] = "1"  # xclim's loops take longer to compile than to run on the tests' few sites
 gc.set_threshold(50_000)  # as the command does: the libraries make millions of objects, and free none
 
 
