@@ -19,6 +19,11 @@ os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_THREAD_TIMEOUT="4")
 gc.set_threshold(50_000)  # as the command does: the libraries make millions of objects, and free none
 
 
+def pytest_collection_modifyitems(items):
+    """The demo, which the docs' tests start with, can use the core that Slurm's tests leave idle as they wait."""
+    items.sort(key=lambda item: item.path.name not in ("test_docs.py", "test_slurm.py"))
+
+
 def pytest_collection_finish():
     gc.freeze()
     if "PYTEST_XDIST_WORKER" in os.environ:  # a long run, in which a hundred workers would each import these anew

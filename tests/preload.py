@@ -4,6 +4,12 @@ import gc
 import importlib
 import logging
 
+import numpy as np
+
+from deepesd.days import Period
+from deepesd.etccdi import YEARLY_INDICES
+from deepesd.workflows.derive.statistics import yearly_index
+
 gc.disable()  # until the package's own preload, which follows
 
 for module in (
@@ -13,6 +19,10 @@ for module in (
     "xclim.indices",
 ):
     importlib.import_module(module)
+
+# Or numba would compile xclim's loop for spells anew in each worker that derives.
+year = Period.parse("2001/2001").days("noleap")
+yearly_index(YEARLY_INDICES["cdd"], np.zeros((len(year), 2)), year, "noleap")
 
 importlib.import_module("compliance_checker.suite").CheckSuite.load_all_available_checkers()
 logging.getLogger().handlers.clear()  # xclim has added one, which would print the workers' lines among the tests' dots
