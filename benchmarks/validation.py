@@ -41,23 +41,23 @@ def validated(version: Version, recipe: Path) -> Timing:
     return measure(version.command("validate", recipe), fresh=[version.workdir(recipe) / name for name in MADE])
 
 
-def largest_difference(first: Path, second: Path) -> float:
-    """Between the scores that both reports hold, the benchmark's among them."""
-    differences = []
-    for variable in ("tas", "pr"):
-        old, new = (xr.load_dataset(each / "reports" / "validation.nc", group=variable) for each in (first, second))
-        for name, values in old.items():
-            if not np.array_equal(values.isnull(), new[name].isnull()):
-                return np.inf
-            differences.append(float(abs(values - new[name]).fillna(0).max()))
-    return max(differences)
+def compare_scores(first: Path, second: Path, variable: str) -> None:
+    """A row for each model. Rounding can tip a day of a deterministic GLM from dry to wet, so cells are counted too."""
+    old, new = (xr.load_dataset(each / "reports" / "validation.nc", group=variable) for each in (first, second))
+    differences = abs(old - new).fillna(0).where(old.isnull() == new.isnull(), np.inf)
+    for model in old.model.values:
+        scores = differences.sel(model=model).max("mode")
+        largest = max(float(score.max()) for score in scores.values())
+        cells = int((scores.drop_dims("distance").to_dataarray() > 0.01).any("variable").sum())
+        print(f"{variable}, {model}: the scores differ by at most {largest:.2g}, and by over 0.01 in {cells} cells")
 
 
 def main(folder: Path) -> None:
     recipe, (baseline, ours) = build(folder), versions(folder)
     before = show(f"validate, {baseline.name}", validated(baseline, recipe))
     show(f"validate, {ours.name}", validated(ours, recipe), beside=before)
-    print(f"the scores differ by at most {largest_difference(baseline.workdir(recipe), ours.workdir(recipe)):.1g}")
+    for variable in ("tas", "pr"):
+        compare_scores(baseline.workdir(recipe), ours.workdir(recipe), variable)
 
 
 if __name__ == "__main__":
