@@ -1,5 +1,6 @@
 """The one place that opens ONNX Runtime sessions."""
 
+import ctypes
 import io
 import re
 import tempfile
@@ -53,10 +54,19 @@ def _cuda_session(path: Path, options: "SessionOptions") -> "InferenceSession":
         cause = str(error).strip().splitlines()[0][:300]
         raise WorkError(f"device cuda was asked for, but CUDA does not start: {cause}. {CUDA_WAY_OUT}") from error
     if session.get_providers()[0] != _CUDA:
-        missing = ", ".join(re.findall(r"Failed to load ([^:\s]+)", printed.getvalue()))
-        cause = f"these libraries do not load: {missing}" if missing else "ONNX Runtime cannot start CUDA"
-        raise WorkError(f"device cuda was asked for, but {cause}. {CUDA_WAY_OUT}")
+        raise WorkError(f"device cuda was asked for, but {_why_cuda_is_left_out(printed.getvalue())}. {CUDA_WAY_OUT}")
     return session
+
+
+def _why_cuda_is_left_out(printed: str) -> str:
+    """ONNX Runtime names the libraries of CUDA and cuDNN that it misses, but not the driver's."""
+    if missing := re.findall(r"Failed to load ([^:\s]+)", printed):
+        return f"these libraries do not load: {', '.join(missing)}"
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return "CUDA does not start: libcuda.so.1, which comes with the NVIDIA driver, does not load"
+    return "ONNX Runtime cannot start CUDA"
 
 
 def try_device(device: str) -> None:
