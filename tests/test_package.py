@@ -3,8 +3,10 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import typer
+from packaging.requirements import Requirement
 
 import deepesd
 from tests.helpers import ROOT
@@ -37,6 +39,14 @@ def test_the_public_names():
     errors = {"DeepESDError", "InputError", "RecipeError", "WorkError"}
     assert set(deepesd.__all__) == functions | errors | {"Recipe", "Model"}
     assert all(callable(getattr(deepesd, name)) for name in deepesd.__all__)
+
+
+def test_no_extra_admits_a_dask_cuda_older_than_our_dask():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    wanted = [Requirement(line) for lines in extras.values() for line in lines if line.startswith("dask-cuda")]
+    assert wanted
+    for each in wanted:
+        assert list(each.specifier.filter(["0.18.0", "25.2.0", "26.10.0"])) == ["26.10.0"]
 
 
 def test_help_and_workers_import_little():
