@@ -19,6 +19,8 @@ def weights(source: Grid, target: Grid, method: str, stored: np.ndarray | None =
     `stored` gives each source cell's flat position in its file, which a weight file counts by.
     """
     location = locate(source, target)
+    if method.removeprefix("xesmf-") == "conservative":
+        _require_areas(source, target)
     if method == "nearest":
         matrix = sparse.csr_array((target.size, source.size))
     elif method == "bilinear":
@@ -65,12 +67,15 @@ def _holding(source: Grid, target: Grid, location: GridPosition) -> sparse.csr_a
     return sparse.csr_array((np.ones(target.size), (np.arange(target.size), cells)), (target.size, source.size))
 
 
-def _overlaps(source: Grid, target: Grid) -> sparse.csr_array:
-    """The area that each target cell shares with each source cell."""
+def _require_areas(source: Grid, target: Grid) -> None:
     if target.is_stations:
         raise InputError("conservative regridding needs cells, and stations have none: use nearest or bilinear")
     if min(*source.shape, *target.shape) < 2:
         raise InputError("conservative regridding needs at least two cells each way to tell their size")
+
+
+def _overlaps(source: Grid, target: Grid) -> sparse.csr_array:
+    """The area that each target cell shares with each source cell."""
     if not (source.is_regular and target.is_regular):
         return _polygon_overlaps(source, target)
     (source_lat, source_lon), (target_lat, target_lon) = source.edges(), target.edges()

@@ -75,6 +75,30 @@ def test_xesmf_gives_the_formula(two_grids):
     np.testing.assert_allclose(result, open_field(like, "tas"), atol=0.01)
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "pattern", ["formats/cmip6/tas_day_MIROC6*", "iberia/**/tas_*historical*r1i1p1_1*.nc", "iberia/**/tas_EUR*hist*.nc"]
+)
+def test_xesmf_agrees_with_the_built_in_methods(data, pattern, method):
+    pytest.importorskip("xesmf")
+    source, like = next(data.glob(pattern)), next((data / "iberia" / "eobs").glob("tg*"))
+    ours, theirs = (open_field(source, "tas", like=like, method=name)[:5] for name in (method, f"xesmf-{method}"))
+    np.testing.assert_allclose(theirs, ours, rtol=0, atol=0.05)
+
+
+@pytest.mark.parametrize("method", ["conservative", "xesmf-conservative"])
+@pytest.mark.parametrize(
+    ("target", "cause"),
+    [
+        (Grid.of_points(np.array([41.0, 43]), np.array([1.0, 3])), "stations have none"),
+        (Grid(np.array([41.0]), np.array([1.0, 3])), "two cells each way"),
+    ],
+)
+def test_area_means_need_areas(method, target, cause):
+    with pytest.raises(InputError, match=cause):
+        weights(Grid.spanning(lon=(0, 6), lat=(40, 44), step=2), target, method)
+
+
 def test_a_missing_xesmf_is_named(two_grids, monkeypatch):
     monkeypatch.setitem(sys.modules, "xesmf", None)
     with pytest.raises(InputError, match="xesmf, which is not installed"):
