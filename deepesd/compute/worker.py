@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import h5py
 from distributed import get_worker
 
 from deepesd.compute.memory import reserved
@@ -40,6 +41,8 @@ def run_task(call: Callable[..., Any], topic: str, memory: int, has_gpu_workers:
         worker.log_event(topic, (title, int(done), int(total), remark))
 
     with _one_at_a_time, ExitStack() as stack:
+        # A thread-safe HDF5, such as conda-forge's, prints errors that netCDF expects unless each thread says not to.
+        h5py._errors.silence_errors()
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
         stack.callback(logger.removeHandler, collector)

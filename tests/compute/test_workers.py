@@ -5,6 +5,7 @@ import time
 from itertools import combinations
 from types import SimpleNamespace
 
+import netCDF4
 import pytest
 
 from deepesd.compute import memory, progress
@@ -31,6 +32,21 @@ def test_log_lines_come_back_with_their_levels(workers, caplog):
     with caplog.at_level(logging.DEBUG, "deepesd"):
         workers.map("test", say, ["100% done"])
     assert [record.levelname for record in caplog.records if record.message == "100% done"] == ["INFO", "WARNING"]
+
+
+def printed_while_writing(folder):
+    errors = os.dup(2)
+    with (folder / "printed").open("w") as printed:
+        os.dup2(printed.fileno(), 2)
+        netCDF4.Dataset(folder / "new.nc", "w").close()
+        os.dup2(errors, 2)
+    os.close(errors)
+    return (folder / "printed").read_text()
+
+
+def test_a_new_file_draws_no_complaint_from_hdf5(workers, tmp_path):
+    """Only a thread-safe HDF5, such as conda-forge's, would complain."""
+    assert workers.map("test", printed_while_writing, [tmp_path]) == [""]
 
 
 def report_until_seen(seen):
