@@ -83,14 +83,16 @@ def test_each_day_out_of_fold_comes_from_a_model_that_never_saw_it(validated, tm
 
 def test_the_result_the_table_and_the_files_agree(validated, capsys):
     found, reports = validate(recipe_in(validated)), validated / "work/reports"
-    table = pd.read_csv(reports / "validation.csv", index_col=["held_out", "model", "mode", "score"])["median"]
+    key = ["variable", "held_out", "model", "mode", "score"]
+    table = pd.read_csv(reports / "validation.csv", index_col=key)["median"]
+    assert table.index.is_unique
     printing.scores(found)
     printed = capsys.readouterr().out
     for name, held_out in (("pr", "test"), ("pr-folds", "folds")):
         stored = xr.load_dataset(reports / "validation.nc", group=name).sel(model="pr (glm4)", mode="deterministic")
         for mode, score in (("deterministic", "rocss"), ("realizations", "crps"), ("realizations", "brier")):
             median = found[name]["pr"][score].median().item()
-            assert table[held_out, "pr (glm4)", mode, score] == pytest.approx(median, rel=1e-5)
+            assert table["pr", held_out, "pr (glm4)", mode, score] == pytest.approx(median, rel=1e-5)
             np.testing.assert_array_equal(stored[score], found[name]["pr"][score])
             assert f"{median:.3f}" in printed
     assert "pr (glm4), out of fold" in (reports / "validation.html").read_text()
