@@ -1,5 +1,4 @@
 # For conda users, in a clone: conda env create -f environment.yml
-# This file has never been solved: the project is tested with pip and constraints.txt.
 name: deepesd
 channels: [conda-forge]
 dependencies:
