@@ -1,19 +1,33 @@
-"""Headers in the cache, so that a file is opened for planning only once. Deleting them is always safe."""
+"""Keep headers in the cache, so that a file is opened for planning only once. Deleting them is always safe.
 
+An entry is JSON under gzip, whose CRC shows damage. Only the classes in `_CLASSES` are built from it.
+"""
+
+import base64
+import gzip
+import json
+import zlib
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from deepesd.catalog.header_format import DAMAGE, FORMAT_VERSION, decode, encode
+import numpy as np
+
 from deepesd.errors import InputError
+from deepesd.read.accumulation import Totals
 from deepesd.read.header import Header, inspect
 from deepesd.read.horizontal import GridLayout
 from deepesd.read.store import Asset, UnreachableError, identity
+from deepesd.read.timeaxis import TimeAxis, Window
 from deepesd.regrid.grid import Grid
 from deepesd.storage import digest
 
 Inspection = tuple[list[Header], dict[str, str]]  # as `inspect` gives it
+
+FORMAT_VERSION = 1
+DAMAGE = (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError)
+_CLASSES = {kind.__name__: kind for kind in (Grid, GridLayout, TimeAxis, Totals, Window)}
 
 
 class HeaderQuery(NamedTuple):
@@ -105,3 +119,45 @@ def store_headers(task: tuple[HeaderCache, list[HeaderQuery]]) -> None:
     for query in queries:
         with suppress(InputError):
             cache.read(query)
+
+
+def encode(value: Any) -> bytes:
+    """Equal values give equal bytes. Raises TypeError for what `decode` could not give back exactly."""
+    return gzip.compress(json.dumps(_tagged(value)).encode(), compresslevel=1, mtime=0)
+
+
+def decode(content: bytes) -> Any:
+    """Raises one of `DAMAGE` unless the content is whole."""
+    return json.loads(gzip.decompress(content), object_hook=_untagged)
+
+
+def _tagged(value: Any) -> Any:
+    """What JSON lacks becomes an object that names its kind."""
+    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+        kind = "array" if isinstance(value, np.ndarray) else "scalar"
+        return {"kind": kind, "content": [value.dtype.str, value.shape, base64.b64encode(value.tobytes()).decode()]}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list):
+        return [_tagged(item) for item in value]
+    if isinstance(value, tuple):
+        return {"kind": "tuple", "content": [_tagged(item) for item in value]}
+    if isinstance(value, dict):
+        return {"kind": "dict", "content": [[_tagged(key), _tagged(item)] for key, item in value.items()]}
+    if is_dataclass(value) and (kind := type(value).__name__) in _CLASSES:
+        return {"kind": kind, "content": [[each.name, _tagged(getattr(value, each.name))] for each in fields(value)]}
+    raise TypeError(f"a {type(value).__name__} cannot be stored in a header")
+
+
+def _untagged(tagged: dict[str, Any]) -> Any:
+    content = tagged["content"]
+    match kind := tagged["kind"]:
+        case "array" | "scalar":
+            dtype, shape, text = content
+            array = np.frombuffer(bytearray(base64.b64decode(text)), dtype).reshape(shape)
+            return array if kind == "array" else array[()]
+        case "tuple":
+            return tuple(content)
+        case "dict":
+            return dict(content)
+    return _CLASSES[kind](**dict(content))

@@ -12,8 +12,9 @@ import yaml
 
 from deepesd.errors import InputError
 from deepesd.esmcat import write_catalog
+from deepesd.read.formats.arrays import Store
 from deepesd.read.formats.detect import ZARR_MARKERS
-from deepesd.read.store import Store, open_store
+from deepesd.read.store import open_store
 from deepesd.storage import packaged
 from deepesd.variables import meanings
 

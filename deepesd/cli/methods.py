@@ -68,7 +68,8 @@ def import_model(
 
     Its channels are the recipe's predictors.variables, in that order and standardized.
     """
-    from deepesd.workflows.import_model import NetworkLayout, import_model
+    from deepesd.training.export.imported import NetworkLayout
+    from deepesd.workflows.import_model import import_model
 
     outputs = tuple(head.lower().replace("_", "-").replace(",", " ").split())
     layout = NetworkLayout(
@@ -82,7 +83,7 @@ def import_model(
 @app.command()
 def cligan(recipe: RecipePath, workdir: Workdir = None, workers: WorkerCount = None, settings: Settings = None) -> None:
     """Downscale annual maximum precipitation from a stack of models, beside baselines."""
-    from deepesd.workflows.cligan.command import run_cligan
+    from deepesd.workflows.cligan import run_cligan
 
     table = run_cligan(loaded := load(recipe, workdir, workers, settings))
     print("Test years, median over the sites (mae in mm/day):")

@@ -19,7 +19,7 @@ from deepesd.compute.batch import BatchScheduler, JobGroup, JobKeeper, last_line
 from deepesd.compute.job_options import batch_options
 from deepesd.compute.processes import deaf_to_ctrl_c, start_fork_server
 from deepesd.errors import InputError, RecipeError, WorkError
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 
 log = logging.getLogger(__name__)
 _CONNECT_TIMEOUT, _WORKER_TIMEOUT = 10, 600  # seconds

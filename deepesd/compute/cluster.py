@@ -20,7 +20,7 @@ from deepesd.compute.processes import WORKER_ENVIRONMENT, kept_environment
 from deepesd.compute.progress import Report, display
 from deepesd.compute.worker import run_task
 from deepesd.errors import DeepESDError, WorkError
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 
 log = logging.getLogger(__name__)
 Task = TypeVar("Task")

@@ -11,7 +11,7 @@ from dask.utils import parse_bytes
 
 from deepesd.compute.memory import MEMORY_VARIABLE
 from deepesd.compute.processes import WORKER_ENVIRONMENT
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 
 Options = dict[str, Any]
 

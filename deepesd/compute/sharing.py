@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from deepesd.compute.steps import Step, compute_here, submit_step
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 
 if TYPE_CHECKING:
     from distributed import Future

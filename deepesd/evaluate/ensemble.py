@@ -1,7 +1,10 @@
-"""The summaries of one variable's runs, combined into biases, change signals, agreement and spread."""
+"""Combine the summaries of one variable's runs into biases, change signals, agreement and spread."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -9,14 +12,80 @@ import xarray as xr
 from deepesd.evaluate import statistics
 from deepesd.evaluate.etccdi import extreme_change
 from deepesd.evaluate.indices import INDICES
-from deepesd.evaluate.members import HISTORICAL, EnsembleMember, Run
 from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.scores import difference
 from deepesd.evaluate.sites import ratio
-from deepesd.evaluate.spread import spread_by_source
 from deepesd.targets import target_variable
 
+HISTORICAL, EVALUATION = "historical", "evaluation"
+RAW_GCMS, RCMS = "Raw GCMs", "RCMs"
+
+SOURCES = {
+    "GCM": "driver",
+    "training seed": "seed",
+    "predictor set": "predictors",
+    "method": "method",
+    "sampling": "realization",
+}
+
 _DEPARTURE_SHARE = 0.25  # of the driver's change; a departure must exceed this as well as the variable's own limit
+
+
+@dataclass(frozen=True, order=True)
+class EnsembleMember:
+    """A driving run as it is (`gcm`), through a regional model (`rcm`), or through one of our models."""
+
+    kind: Literal["downscaled", "gcm", "rcm"]
+    driver: str  # such as "CNRM-CM5 r1i1p1"; the same text joins a member to its raw GCM
+    model: str = ""  # the downscaling model's or the RCM's name
+    realization: int = 1
+    # How a downscaling model was made, to tell the sources of spread apart.
+    method: str = ""
+    predictors: str = ""
+    seed: int = 0
+
+    @property
+    def ensemble(self) -> str:
+        return {"downscaled": f"Downscaled ({self.model})", "gcm": RAW_GCMS, "rcm": RCMS}[self.kind]
+
+    @property
+    def simulation(self) -> str:
+        """What counts once in its ensemble, however many realizations it has."""
+        return f"{self.model} / {self.driver}" if self.kind == "rcm" else self.driver
+
+    @property
+    def label(self) -> str:
+        return f"{self.ensemble}: {self.simulation}" + (f" #{self.realization}" if self.realization > 1 else "")
+
+
+@dataclass(frozen=True)
+class Run:
+    """One experiment of a member, from `summarize`. A historical run has one period: the baseline."""
+
+    member: EnsembleMember
+    variable: str
+    experiment: str
+    summary: xr.Dataset
+
+
+def spread_by_source(members: Sequence[EnsembleMember], values: np.ndarray) -> dict[str, np.ndarray]:
+    """The pooled standard deviation of values (member, ...) among members that differ in one source alone.
+
+    A source in which no two downscaled members differ alone is left out, since its share cannot be told.
+    """
+    result = {}
+    for source, attribute in SOURCES.items():
+        groups: dict[tuple, dict[object, int]] = defaultdict(dict)
+        for number, member in enumerate(members):
+            if member.kind == "downscaled":
+                others = tuple(getattr(member, name) for name in SOURCES.values() if name != attribute)
+                groups[others].setdefault(getattr(member, attribute), number)
+        varied = [np.moveaxis(values[list(group.values())], 0, -1) for group in groups.values() if len(group) > 1]
+        if varied:
+            squares = np.sum([np.nansum(statistics.departures(group) ** 2, axis=-1) for group in varied], axis=0)
+            freedom = np.sum([np.maximum(np.isfinite(group).sum(axis=-1) - 1, 0) for group in varied], axis=0)
+            result[source] = np.sqrt(ratio(squares, freedom))
+    return result
 
 
 def combine(runs: Sequence[Run], observed: xr.Dataset | None, regions: Regions) -> xr.Dataset:

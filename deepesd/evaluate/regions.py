@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from deepesd.errors import InputError
-from deepesd.evaluate.sites import layout_of, site_areas, site_positions
+from deepesd.evaluate.sites import layout_of, site_areas, site_lon_lat
 from deepesd.regrid.grid import extent, west_east
 
 Box = tuple[float, float, float, float]  # west, east, south, north
@@ -40,7 +40,7 @@ class Regions:
         """`sites` is true where there are predictions. Without boxes, the PRUDENCE regions that they span."""
         layout = layout_of(sites)
         used = sites.transpose(*layout.dims).values.ravel().astype(bool)
-        lon, lat = site_positions(layout)
+        lon, lat = site_lon_lat(layout)
         chosen = {DOMAIN: used}
         for name, (west, east, south, north) in (boxes or PRUDENCE).items():
             west, east = west_east((west, east))

@@ -42,7 +42,7 @@ def unflatten(flat: xr.Dataset, layout: xr.DataArray) -> xr.Dataset:
     return result
 
 
-def site_positions(layout: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+def site_lon_lat(layout: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     """Longitude and latitude of every site."""
     lon, lat = (layout[name].broadcast_like(layout).transpose(*layout.dims) for name in ("lon", "lat"))
     return lon.values.astype(float).ravel(), lat.values.astype(float).ravel()
@@ -50,7 +50,7 @@ def site_positions(layout: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
 
 def site_areas(layout: xr.DataArray) -> np.ndarray:
     """Weights in proportion to each cell's area. Stations count equally."""
-    lon, lat = site_positions(layout)
+    lon, lat = site_lon_lat(layout)
     if layout.ndim == 1:
         return np.ones(layout.size)
     if min(layout.shape) == 1:
@@ -106,11 +106,11 @@ def _station_order(wanted: xr.DataArray, layout: xr.DataArray, first: str, secon
 
 
 def _largest_shift(first: xr.DataArray, second: xr.DataArray) -> float:
-    (lon, lat), (other_lon, other_lat) = site_positions(first), site_positions(second)
+    (lon, lat), (other_lon, other_lat) = site_lon_lat(first), site_lon_lat(second)
     return float(max(np.abs(wrap(lon - other_lon)).max(), np.abs(lat - other_lat).max()))
 
 
 def _describe(layout: xr.DataArray) -> str:
-    lon, lat = site_positions(layout)
+    lon, lat = site_lon_lat(layout)
     kind = f"{layout.size} stations" if layout.ndim == 1 else f"a {layout.shape[0]}x{layout.shape[1]} grid"
     return f"{kind} (lon {lon.min():g} to {lon.max():g}, lat {lat.min():g} to {lat.max():g})"

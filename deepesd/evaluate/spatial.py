@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from deepesd.days import month_of
 from deepesd.evaluate import statistics
 from deepesd.evaluate.series import TimeIndex, in_model_units, time_pieces
-from deepesd.evaluate.sites import layout_of, ratio, site_areas, site_positions, weighted_mean
+from deepesd.evaluate.sites import layout_of, ratio, site_areas, site_lon_lat, weighted_mean
 from deepesd.regrid.grid import unit_vectors
 from deepesd.targets import target_variable
 
@@ -26,7 +26,7 @@ def spatial_structure(field: xr.DataArray, variable: str, sites: np.ndarray) -> 
     variable with dry days are taken as they are.
     """
     layout, sites = layout_of(field), np.ravel(sites)
-    lon, lat = site_positions(layout)
+    lon, lat = site_lon_lat(layout)
     points = unit_vectors(lat, lon)
     classes = _pairs(layout.shape, points, sites)
     first, second = np.concatenate([np.empty((2, 0), int), *classes], axis=1)

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from deepesd.catalog.corrections import FileCorrection, check_corrections
-from deepesd.catalog.coverage import Coverage, Request
-from deepesd.catalog.covering import cover, first_queries
+from deepesd.catalog.coverage import Coverage, Request, cover, first_queries
 from deepesd.catalog.members import Member, Row, by_member, variable_names
 from deepesd.catalog.missing import Missing, NotListedError, esgf_searches, missing_in
 from deepesd.catalog.search import search

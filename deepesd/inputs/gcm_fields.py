@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from deepesd.catalog.coverage import Coverage
-from deepesd.catalog.covering import cover
+from deepesd.catalog.coverage import Coverage, cover
 from deepesd.catalog.members import Member, Row, by_member, variable_names
 from deepesd.catalog.search import search
 from deepesd.days import Period

@@ -10,8 +10,8 @@ from deepesd.catalog.header_cache import HeaderCache, HeaderQuery, store_headers
 from deepesd.compute.progress import counted
 from deepesd.errors import InputError
 from deepesd.inputs.reader_version import reader_version
-from deepesd.recipe.cluster import Cluster
 from deepesd.recipe.schema import Recipe
+from deepesd.recipe.sections import Cluster
 
 if TYPE_CHECKING:
     from deepesd.compute.cluster import Workers

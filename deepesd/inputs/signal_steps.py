@@ -58,7 +58,7 @@ class SignalPlanner:
         """The GCM's cells that hold the sites, and its own variables on them. They pass through the cache too."""
         run, metadata = self.run, self.runner.metadata
         covered = [own_variable_coverage(run.recipe, self.table, run.coverage, name) for name in metadata.variables]
-        cells = CoarseCells.of(covered[0].reference_grid, *metadata.site_positions())
+        cells = CoarseCells.of(covered[0].reference_grid, *metadata.site_lat_lon())
         on_cells = replace(run.predictors, context_days=(0,), regrid="nearest", grid=cells.centres)
         return cells, [
             DrivingRun(run.recipe, replace(on_cells, channels=coverage.request.channels), coverage, run.planned)

@@ -39,7 +39,7 @@ def calibrated(
     residuals = np.concatenate(scores)
     del scores  # on a large target, they hold hundreds of megabytes
     with threadpool_limits(1):  # the rounding must not depend on the cores at hand
-        dependence = fit_dependence(residuals, *metadata.site_positions())
+        dependence = fit_dependence(residuals, *metadata.site_lat_lon())
     wet_logit = wet_thresholds(logits, targets[:, 0]) if distribution.has_dry_days else None
     return replace(metadata, wet_logit=wet_logit, dependence=dependence)
 

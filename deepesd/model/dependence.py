@@ -1,4 +1,4 @@
-"""Fit the spatial dependence of residuals: a few large patterns, plus local noise at several scales.
+"""Fit the spatial dependence of residuals: a few large factors, plus local noise at several scales.
 
 Nothing here is sites by sites. Residuals may have gaps, as those of precipitation do on dry days, and a gap
 is left out of every sum: counting it as zero would weaken the dependence.
@@ -43,7 +43,7 @@ def fit_dependence(scores: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> Depe
 
 
 def with_local_noise(loadings: np.ndarray, between: PairCorrelations, lat: np.ndarray, lon: np.ndarray) -> Dependence:
-    """The large patterns, and local noise for what they leave of each site's variance."""
+    """The large factors, and local noise for what they leave of each site's variance."""
     rest = np.sqrt(1 - (loadings**2).sum(axis=1))
     knots, weights = _local(between, loadings, rest, unit_vectors(lat, lon))
     return Dependence(loadings.astype(np.float32), knots.astype(np.int32), (weights * rest[:, None]).astype(np.float32))

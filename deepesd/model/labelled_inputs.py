@@ -12,11 +12,12 @@ from deepesd.days import to_ordinals
 from deepesd.errors import InputError
 from deepesd.harmonize.context import context_names, context_rows
 from deepesd.model.metadata import Predictors
+from deepesd.read.formats.arrays import Array
 from deepesd.read.formats.datasets import from_xarray
 from deepesd.read.formats.given import GivenDataset
 from deepesd.read.horizontal import GridLayout, find_layout
 from deepesd.read.naming import find_variable
-from deepesd.read.store import AbsentError, Array, Asset
+from deepesd.read.store import AbsentError, Asset
 from deepesd.read.timeaxis import Window, clock_of, is_time, read_time
 from deepesd.read.units import conversion
 from deepesd.regrid.grid import Grid

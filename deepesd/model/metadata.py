@@ -87,7 +87,7 @@ class ModelMetadata:
         """The first variable's entry. The others are of its family, with the same units and bounds."""
         return target_variable(self.variables[0])
 
-    def site_positions(self) -> tuple[np.ndarray, np.ndarray]:
+    def site_lat_lon(self) -> tuple[np.ndarray, np.ndarray]:
         """The latitude and longitude of each site."""
         lat, lon = self.target.points()
         return lat.ravel()[self.sites], lon.ravel()[self.sites]

@@ -61,4 +61,4 @@ def possible_values(metadata: ModelMetadata, values: np.ndarray, days: np.ndarra
 
 
 def _sunlight_at_sites(metadata: ModelMetadata, days: np.ndarray, calendar: str) -> np.ndarray:
-    return top_of_atmosphere(days, calendar, metadata.site_positions()[0])[:, None]
+    return top_of_atmosphere(days, calendar, metadata.site_lat_lon()[0])[:, None]

@@ -1,22 +1,26 @@
-"""Checks of one published file. Each yields a line per fault."""
+"""Check published files: daily ones, derived ones, and whether a run's were made alike. Checks yield their faults."""
 
 import re
 import uuid
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import cftime
 import netCDF4
 import numpy as np
 
-from deepesd.days import ALL_MONTHS, Period, day_of, describe_days, iso
+from deepesd.days import ALL_MONTHS, Period, canonical_calendar, day_of, describe_days, iso, year_of
 from deepesd.errors import InputError
+from deepesd.etccdi import YEARLY_INDICES
 from deepesd.model.sun import top_of_atmosphere
 from deepesd.publish.attributes import spacing
-from deepesd.publish.names import drs_path, file_spans
-from deepesd.publish.packing import FILL
+from deepesd.publish.derived import described
+from deepesd.publish.names import DAILY, Frequency, drs_path, file_spans, frequency_named
 from deepesd.publish.tables import Tables, read_table
+from deepesd.publish.writer import FILL
 from deepesd.regrid import projection
 from deepesd.targets import target_variable
 from deepesd.variables import lookup
@@ -24,6 +28,21 @@ from deepesd.variables import lookup
 _BLOCK_VALUES = 8_000_000
 _STEPS = {"44": 0.44, "50": 0.44, "22": 0.22, "25": 0.22, "11": 0.11, "12": 0.11}
 _REGULAR_STEPS = {0.44: 0.5, 0.22: 0.25, 0.11: 0.125}
+
+Attributes = Mapping[str, str]
+
+_SHARED = (
+    "deepesd_model_hash",
+    "deepesd_sampling",
+    "deepesd_seed",
+    "deepesd_regridding",
+    "deepesd_harmonization",
+    "deepesd_reference_checksum",
+    "deepesd_signal",
+    "months",
+)
+_IN_THE_FIRST_RELEASE = {"deepesd_signal": "network"}  # its files have no such attribute
+WAY_OUT = "Finish the run that was begun: `deepesd produce`, with --overwrite if it replaces files"
 
 
 def months_of(file: netCDF4.Dataset) -> tuple[int, ...]:
@@ -235,3 +254,109 @@ def _domain_problem(file: netCDF4.Dataset, field: netCDF4.Variable, domain: str)
             cells = "{} x {} cells from {:g}, {:g}".format
             return f"it has {cells(len(y), len(x), y[0], x[0])}, not {cells(*known['shape'], *known['first'])}"
     return None
+
+
+def derived_faults(file: netCDF4.Dataset, path: Path, tables: Tables) -> Iterator[str]:
+    frequency, name = frequency_named(file.frequency), str(file.variable_id)
+    index, field = YEARLY_INDICES.get(name), file[name]
+    daily_name = index.variable if index else name
+    entry = described(name, tables.variables[lookup(daily_name).name])
+    bounds = file["time_bnds"][:]
+    first_days, last_days = days_at(file, bounds[:, 0]), days_at(file, bounds[:, 1] - 0.5)
+    ends = np.array([first_days[0], last_days[-1]])
+    yield from metadata(file, field, path, replace(tables, variables={name: entry}), ends)
+    yield from height(file, daily_name)
+    yield from _derived_time_axis(file, frequency, first_days, last_days)
+    yield from grid(file, field)
+    yield from _derived_values(field, first_days, index.possible if index else possible_range(name))
+    yield from _daily_files(file, path, tables)
+
+
+def _derived_time_axis(
+    file: netCDF4.Dataset, frequency: Frequency, first_days: np.ndarray, last_days: np.ndarray
+) -> Iterator[str]:
+    time, bounds, calendar = file["time"][:], file["time_bnds"][:], canonical_calendar(file["time"].calendar)
+    if (np.diff(time) <= 0).any():
+        yield "its time axis does not increase"
+        return
+    if not np.array_equal(time, bounds.mean(axis=1)):
+        yield "its time stamps are not midway between their bounds"
+    every = Period.of_years(int(year_of(first_days[0])), int(year_of(last_days[-1])))
+    steps = set(zip(*frequency.ends(every.days(calendar)), strict=True))
+    if (bounds % 1).any() or not set(zip(first_days, last_days, strict=True)) <= steps:
+        yield f"its time bounds are not those of whole steps of the frequency {frequency.name}"
+    if len(frequency.file_spans(first_days)) > 1:
+        yield f"it spans more than one block of {frequency.years_per_file} years"
+
+
+def _derived_values(field: netCDF4.Variable, first_days: np.ndarray, possible: tuple[float, float]) -> Iterator[str]:
+    sites, (low, high) = field[0].ravel() != FILL, possible
+    for start, block in blocks(field):
+        if len(changed := np.flatnonzero(((block != FILL) != sites).any(axis=1))):
+            yield f"its mask from {iso(first_days[start + changed[0]])} differs from that of its first step"
+            return
+        values = block[:, sites]
+        if len(wrong := values[~((values >= low) & (values <= high))]):
+            yield f"{field.name} has implausible values, such as {wrong[0]:.5g}, where {low:g} to {high:g} is possible"
+            return
+
+
+def _daily_files(file: netCDF4.Dataset, path: Path, tables: Tables) -> Iterator[str]:
+    """Daily files that are simply gone are no fault: the derived ones may be handed over alone."""
+    folders_above = path.absolute().parents
+    if len(folders_above) <= (depth := len(tables.template("directory_path"))):
+        return
+    root, names, ids = folders_above[depth], file.deepesd_daily_files.split(), file.deepesd_daily_tracking_ids.split()
+    for name, tracking_id in zip(map(PurePosixPath, names), ids, strict=True):
+        for daily in (root / name.parent).glob("*.nc"):
+            is_in_its_place = DAILY.block_in_name(daily.name) == DAILY.block_in_name(name.name)
+            if is_in_its_place and _tracking_id(daily) != tracking_id:
+                yield f"is out of date, as {daily.name} has changed since: run `deepesd derive`"
+                return
+
+
+def _tracking_id(path: Path) -> str | None:
+    try:
+        with netCDF4.Dataset(path) as file:
+            return getattr(file, "tracking_id", None)
+    except OSError:
+        return None
+
+
+def mixture(files: Mapping[Path, Attributes]) -> str | None:
+    """How the files of one member, variable, method and realization differ. None if they agree.
+
+    Where they differ, a change between them is no change of climate.
+    """
+    for name in _SHARED:
+        first_with: dict[str, Path] = {}
+        for path, attributes in files.items():
+            if (value := attributes.get(name, _IN_THE_FIRST_RELEASE.get(name))) is not None:
+                first_with.setdefault(str(value).partition(";")[0], path)
+        if len(first_with) > 1:
+            one, other, *_ = first_with.values()
+            return f"{name} differs between {_short(one)} and {_short(other)}"
+    periods = {
+        (path.parent, block): path
+        for path, attributes in files.items()
+        for block in _harmonization_blocks(path, attributes)
+    }
+    for (folder, block), (other_folder, other_block) in combinations(periods, 2):
+        if folder == other_folder and block.overlaps(other_block):
+            one, other = periods[folder, block], periods[folder, other_block]
+            return f"{_short(one)} is harmonized over {block}, and {_short(other)} over {other_block}"
+    return None
+
+
+def _harmonization_blocks(path: Path, attributes: Attributes) -> list[Period]:
+    """The harmonization blocks that the file's own days lie in."""
+    listed = str(attributes.get("deepesd_harmonization", "")).partition("; blocks ")[2]
+    dates = re.search(r"(\d{8})-(\d{8})\.nc$", path.name)
+    if not listed or not dates:
+        return []
+    own = Period(int(dates[1]), int(dates[2]))
+    return [block for block in map(Period.parse, listed.split(", ")) if block.overlaps(own)]
+
+
+def _short(path: Path) -> str:
+    return f"{path.parent.name}/{path.name}"

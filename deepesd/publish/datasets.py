@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from deepesd.errors import InputError
-from deepesd.publish.consistency import WAY_OUT, mixture
-from deepesd.publish.frequencies import DAILY
+from deepesd.publish.checks import WAY_OUT, mixture
+from deepesd.publish.names import DAILY
 from deepesd.read.field import Field
 from deepesd.read.series import find_headers
 from deepesd.read.store import Asset, open_store

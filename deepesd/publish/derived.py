@@ -8,11 +8,9 @@ import netCDF4
 import numpy as np
 
 from deepesd.etccdi import YEARLY_INDICES
-from deepesd.publish.coordinates import time_coordinates
-from deepesd.publish.frequencies import Frequency
-from deepesd.publish.packing import Coordinate, FileHeader
+from deepesd.publish.names import Frequency
 from deepesd.publish.tables import Tables
-from deepesd.publish.writer import identity
+from deepesd.publish.writer import Coordinate, FileHeader, identity, time_coordinates
 
 # These describe the days of one daily file. A derived file names its daily files instead.
 _OF_ONE_FILE = ("deepesd_source_", "deepesd_splice", "deepesd_filled_values")

@@ -1,14 +1,63 @@
-"""Ids, DRS paths and the days that share a file."""
+"""Name published files: their ids, DRS paths and time steps, and the days that share a file."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import PurePosixPath
 
 import numpy as np
 
+from deepesd.days import Period, month_count_of, runs_of, year_of
 from deepesd.errors import InputError
-from deepesd.publish.frequencies import DAILY, frequency_named
 from deepesd.publish.tables import Tables
+
+
+@dataclass(frozen=True, kw_only=True)
+class Frequency:
+    name: str
+    step_of: Callable[[np.ndarray], np.ndarray]  # numbers days, so that those of one time step agree
+    years_per_file: int | None  # counted from a year that ends in 1; None for the whole run in one file
+    date_digits: int  # of YYYYMMDD, in a file's name
+
+    def __reduce__(self) -> tuple[Callable[[str], "Frequency"], tuple[str]]:
+        return frequency_named, (self.name,)
+
+    def file_spans(self, days: np.ndarray) -> list[slice]:
+        """The days that share a file."""
+        if self.years_per_file is None:
+            return [slice(0, len(days))] if len(days) else []
+        return runs_of((year_of(days) - 1) // self.years_per_file) if len(days) else []
+
+    def block_in_name(self, name: str) -> int | None:
+        """The same number for all file names whose dates would share a file."""
+        year = name.rpartition("_")[2][:4]
+        return (int(year) - 1) // self.years_per_file if self.years_per_file and year.isdigit() else None
+
+    def time_range(self, first: int, last: int) -> str:
+        return "-".join(f"{day:08d}"[: self.date_digits] for day in (first, last))
+
+    def whole_steps(self, days: np.ndarray, calendar: str) -> np.ndarray:
+        """Of these days, those of the time steps that lack none."""
+        every = Period.of_years(int(year_of(days[0])), int(year_of(days[-1]))).days(calendar)
+        incomplete = self.step_of(np.setdiff1d(every, days))
+        return days[~np.isin(self.step_of(days), incomplete)]
+
+    def ends(self, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the last of these days in each time step."""
+        steps = runs_of(self.step_of(days))
+        return days[[step.start for step in steps]], days[[step.stop - 1 for step in steps]]
+
+
+DAILY = Frequency(name="day", step_of=np.asarray, years_per_file=5, date_digits=8)
+MONTHLY = Frequency(name="mon", step_of=month_count_of, years_per_file=10, date_digits=6)
+YEARLY = Frequency(name="yr", step_of=year_of, years_per_file=None, date_digits=4)
+FREQUENCIES = {entry.name: entry for entry in (DAILY, MONTHLY, YEARLY)}
+
+
+def frequency_named(name: str) -> Frequency:
+    if name not in FREQUENCIES:
+        raise InputError(f"the frequency {name!r} is not one of {', '.join(FREQUENCIES)}")
+    return FREQUENCIES[name]
 
 
 def checked_id(text: str) -> str:

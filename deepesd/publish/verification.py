@@ -12,13 +12,13 @@ import numpy as np
 
 from deepesd.days import Period, canonical_calendar, describe_days
 from deepesd.errors import InputError
-from deepesd.publish import checks, derived_checks
-from deepesd.publish.consistency import WAY_OUT, mixture
-from deepesd.publish.frequencies import MONTHLY, YEARLY
-from deepesd.publish.manifests import CHECKSUMS
-from deepesd.publish.packing import FILL
+from deepesd.publish import checks
+from deepesd.publish.checks import WAY_OUT, mixture
+from deepesd.publish.names import MONTHLY, YEARLY
 from deepesd.publish.profiles import profile_of
+from deepesd.publish.records import CHECKSUMS
 from deepesd.publish.tables import load_tables
+from deepesd.publish.writer import FILL
 from deepesd.readable import Readable
 from deepesd.storage import sha256
 from deepesd.targets import TARGETS, above
@@ -126,7 +126,7 @@ def _check_file(path: Path, location: Path, folder: Path | None, result: Verific
         file.set_auto_mask(False)
         tables = load_tables(profile_of(getattr(file, "project_id", "")).name, folder)
         if getattr(file, "frequency", None) in (MONTHLY.name, YEARLY.name):
-            result.errors += (f"{path}: {fault}" for fault in derived_checks.faults(file, location, tables))
+            result.errors += (f"{path}: {fault}" for fault in checks.derived_faults(file, location, tables))
             return None
         if len(names := [name for name in TARGETS if name in file.variables]) != 1:
             raise ValueError(f"it holds {len(names)} of {', '.join(TARGETS)}, and not one")

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from deepesd.errors import InputError
+from deepesd.read.formats.arrays import Array, Store
 from deepesd.read.naming import cds_statistic, short_names
 from deepesd.read.running_totals import Stretch, shape_of, unclear_window
-from deepesd.read.store import Array, Asset, Store
+from deepesd.read.store import Asset
 from deepesd.read.timeaxis import Window, stamps_and_bounds
 from deepesd.read.units import factor, is_total, split_window
 from deepesd.variables import Variable

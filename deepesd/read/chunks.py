@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from deepesd.days import runs_of
-from deepesd.read.store import Array
+from deepesd.read.formats.arrays import Array
 
 _SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
 _SLAB_BYTES = 64 * 2**20

@@ -10,9 +10,10 @@ import numpy as np
 from deepesd.days import iso
 from deepesd.errors import InputError
 from deepesd.read.accumulation import Totals, decide, describe_totals, units_of, window_of
+from deepesd.read.formats.arrays import Array, Store
 from deepesd.read.horizontal import GridLayout, find_layout
 from deepesd.read.naming import cds_statistic, find_variable, refuse_daily_mean
-from deepesd.read.store import AbsentError, Array, Asset, Store, identity, is_table, open_store
+from deepesd.read.store import AbsentError, Asset, identity, is_table, open_store
 from deepesd.read.timeaxis import (
     TimeAxis,
     bounds_of,

@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from deepesd.errors import InputError
-from deepesd.read.store import Array, Store, as_numbers
+from deepesd.read.formats.arrays import Array, Store, as_numbers
 from deepesd.read.timeaxis import is_time
 from deepesd.read.units import factor
 from deepesd.regrid import projection

@@ -5,8 +5,9 @@ from pathlib import PurePath
 
 import numpy as np
 
+from deepesd.read.formats.arrays import Array, Store
 from deepesd.read.formats.axes import is_model_level
-from deepesd.read.store import AbsentError, Array, Asset, Store
+from deepesd.read.store import AbsentError, Asset
 from deepesd.read.units import factor
 from deepesd.variables import Variable, meanings, split_level
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from deepesd.errors import InputError
+from deepesd.read.formats.arrays import Array
 from deepesd.read.horizontal import find_layout
 from deepesd.read.remote import shown
-from deepesd.read.store import Array, open_store
+from deepesd.read.store import open_store
 from deepesd.regrid.grid import Grid
 from deepesd.regrid.regridder import Regridder
 

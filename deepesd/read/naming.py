@@ -5,8 +5,9 @@ from pathlib import PurePath
 
 from deepesd.brands import Brand, brand_in
 from deepesd.errors import InputError
+from deepesd.read.formats.arrays import Array, Store
 from deepesd.read.levels import find_level, names_the_level
-from deepesd.read.store import AbsentError, Array, Asset, Store
+from deepesd.read.store import AbsentError, Asset
 from deepesd.variables import Variable, known_variables, meanings
 
 _GRID_WINDS = ("x_wind", "y_wind", "grid_eastward_wind", "grid_northward_wind")

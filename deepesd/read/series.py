@@ -13,12 +13,12 @@ from deepesd.days import distinct, is_among, runs_of, same_calendar, to_ordinals
 from deepesd.errors import InputError
 from deepesd.read import remote
 from deepesd.read.accumulation import decide
-from deepesd.read.formats.detect import data_files
+from deepesd.read.formats.detect import data_files, is_zarr
 from deepesd.read.header import Header, inspect_part
 from deepesd.read.plausibility import companions_of, spread
 from deepesd.read.running_totals import Stretch
 from deepesd.read.seams import with_split_days
-from deepesd.read.store import Asset, is_table, is_zarr
+from deepesd.read.store import Asset, is_table
 from deepesd.read.timeaxis import refuse_coarse
 from deepesd.read.units import conversion
 from deepesd.read.values import raw_blocks

@@ -10,7 +10,7 @@ import numpy as np
 
 from deepesd.days import EPOCH, Period, canonical_calendar, from_ordinals, iso, to_ordinals
 from deepesd.errors import InputError
-from deepesd.read.store import Array, Store
+from deepesd.read.formats.arrays import Array, Store
 from deepesd.read.units import factor
 
 _HALF_SECOND = 0.5 / 86400

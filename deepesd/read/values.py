@@ -10,9 +10,9 @@ import numpy as np
 
 from deepesd.days import iso, runs_of, year_of
 from deepesd.read.chunks import by_chunks, by_slabs, direct_dataset
+from deepesd.read.formats.arrays import Array, Store
 from deepesd.read.header import Header, inspect_part, opened
 from deepesd.read.plausibility import SURVEYED_DAYS, Tally, impossible_values, tally
-from deepesd.read.store import Array, Store
 from deepesd.read.units import conversion
 from deepesd.regrid.grid import Grid
 from deepesd.variables import Variable, lookup

@@ -10,17 +10,18 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, fi
 from deepesd.days import ALL_MONTHS
 from deepesd.errors import InputError, RecipeError
 from deepesd.recipe import yamltext
-from deepesd.recipe.cluster import Cluster
 from deepesd.recipe.messages import explain
-from deepesd.recipe.methods import Cligan, Comparison
-from deepesd.recipe.publish import Publish
 from deepesd.recipe.sections import (
     Catalog,
+    Cligan,
+    Cluster,
+    Comparison,
     Ensemble,
     Harmonization,
     ModelSection,
     Periods,
     PredictorSection,
+    Publish,
     Sources,
     Target,
 )

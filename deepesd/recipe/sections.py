@@ -1,4 +1,4 @@
-"""The sections of a recipe that say what to compute. docs/recipe.md describes every key."""
+"""The sections of a recipe. docs/recipe.md describes every key."""
 
 import glob
 import logging
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import (
     AfterValidator,
     BeforeValidator,
+    ConfigDict,
     Field,
     PrivateAttr,
     ValidationInfo,
@@ -19,7 +20,8 @@ from pydantic import (
 )
 
 from deepesd.days import Period
-from deepesd.errors import InputError
+from deepesd.errors import InputError, RecipeError
+from deepesd.publish.profiles import CORDEX
 from deepesd.recipe.values import (
     Channel,
     Folder,
@@ -36,18 +38,22 @@ from deepesd.recipe.values import (
     folder_for,
     listed,
     location,
+    typed,
 )
 from deepesd.targets import RAIN_RATE
+from deepesd.training.cligan.settings import ALL_TERMS, LossTerm
 from deepesd.training.settings import Network, RecipeSection
 
 if TYPE_CHECKING:
     from intake_esm import esm_datastore
 
-
 log = logging.getLogger(__name__)
 
 EVERY = "*"
 Shift = Annotated[int, Field(ge=-31, le=31)]
+
+Choices = Annotated[tuple[Any, ...], BeforeValidator(listed), Field(min_length=1)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
 
 
 class Source(RecipeSection):
@@ -219,3 +225,143 @@ class Ensemble(RecipeSection):
     experiments: dict[Id, Span] = Field(min_length=1)
     mix_versions: bool = False
     corrections: Annotated[tuple[Correction, ...], BeforeValidator(listed)] = ()
+
+
+class Cluster(RecipeSection):
+    """Keys that are not ours go to dask."""
+
+    model_config = ConfigDict(extra="allow")
+    kind: Literal["local", "cuda", "slurm", "pbs", "address"] = "local"
+    address: str | None = None
+    device: Literal["cpu", "cuda"] = "cpu"
+    workers: int | None = Field(None, ge=1, le=100_000)
+    gpus: int = Field(1, ge=1, le=64)
+    gpu_jobs: int = Field(1, ge=1, le=10_000)
+    gpu_options: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _imply(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        given = {
+            key: value if key in cls.model_fields and key != "gpu_options" else typed(value)
+            for key, value in given.items()
+        }
+        implied = {"kind": "address"} if given.get("address") else {}
+        if given.get("kind") == "cuda" or "gpus" in given:
+            implied["device"] = "cuda"
+        settings = implied | given
+        if "gpus" in given and settings["device"] == "cuda" and settings.get("kind", "local") == "local":
+            settings["kind"] = "cuda"  # local workers would all use the first GPU
+        return settings
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if (self.kind == "address") != bool(self.address):
+            raise ValueError("`kind: address` and `address: tcp://HOST:PORT` go together")
+        return self
+
+
+class EvaluationDriver(RecipeSection):
+    """The ids of the reanalysis."""
+
+    source_id: Id
+    institution_id: Id
+
+
+class Publish(RecipeSection):
+    project: Id = CORDEX
+    domain_id: Id | dict[Annotated[str, Field(pattern="^CMIP[5-7]$")], Id]
+    institution_id: Id
+    institution: str = ""
+    contact: str = Field(min_length=1)
+    training_id: Id
+    training: str = ""
+    domain: str = ""
+    license: str = ""
+    root: Folder | None = None
+    version: str | None = None
+    tables: Folder | None = None
+    # Left out of dumps, which fingerprints are made of: adding an evaluation run outdates no GCM's files.
+    evaluation: EvaluationDriver | None = Field(None, exclude=True)
+
+    def stated_metadata(self) -> dict[str, Any]:
+        """For fingerprints: the keys that are set, but for those that only say where the files go."""
+        return self.model_dump(exclude={"root", "version", "tables", "domain_id"}, exclude_defaults=True)
+
+    def domain_for(self, era: str) -> str:
+        if isinstance(self.domain_id, str):
+            return self.domain_id
+        if era not in self.domain_id:
+            raise RecipeError(f"publish.domain_id gives no id for {era}")
+        return self.domain_id[era]
+
+    @field_validator("project")
+    @classmethod
+    def _makes_no_claim(cls, project: str) -> str:
+        if project != CORDEX and CORDEX in project.upper():
+            raise ValueError(
+                f"{project!r} could be taken for CORDEX: leave the key out for CORDEX, or use another name"
+            )
+        return project
+
+    @field_validator("training_id")
+    @classmethod
+    def _warns_of_a_dash(cls, training_id: str) -> str:
+        if "-" in training_id:
+            log.warning(
+                "publish.training_id %s holds a dash, which CORDEX forbids, as a dash parts it from the method in "
+                "source_id. Use %s, unless files are published under this id already",
+                training_id,
+                training_id.replace("-", ""),
+            )
+        return training_id
+
+    @field_validator("version")
+    @classmethod
+    def _starts_with_v(cls, version: str | None) -> str | None:
+        if version and not re.fullmatch(r"v?\d{1,12}|v?\d{4}-\d\d-\d\d", version):
+            raise ValueError(f"{version!r} is not a version such as v20260131")
+        return version and "v" + re.sub(r"\D", "", version)
+
+
+def _flattened(grid: Any) -> Any:
+    """`training: {patience: ...}` and `training.patience` are the same key, and likewise for `predictors`."""
+    if not isinstance(grid, dict):
+        return grid
+    nested = [section for section in ("training", "predictors") if isinstance(grid.get(section), dict)]
+    others = {key: values for key, values in grid.items() if key not in nested}
+    return others | {f"{section}.{key}": values for section in nested for key, values in grid[section].items()}
+
+
+def _ordered(limits: tuple[float | None, float | None]) -> tuple[float | None, float | None]:
+    if limits[0] is not None and limits[1] is not None and limits[0] > limits[1]:
+        raise ValueError("a limit is [lowest, highest], with null for an open end")
+    return limits
+
+
+SettingsGrid = Annotated[dict[str, Choices], BeforeValidator(_flattened)]
+
+
+class Comparison(RecipeSection):
+    """Variations on one of the recipe's models."""
+
+    grid: Annotated[tuple[SettingsGrid, ...], BeforeValidator(listed)] = Field(default=({},), min_length=1)
+    seeds: Annotated[tuple[Seed, ...], BeforeValidator(listed), AfterValidator(distinct)] = ()
+    folds: int = Field(default=1, ge=1, le=50)
+    scores: Annotated[tuple[str, ...], BeforeValidator(listed), AfterValidator(distinct)] = ()
+    limits: dict[str, Annotated[tuple[float | None, float | None], AfterValidator(_ordered)]] = Field(
+        default_factory=dict
+    )
+
+
+class Cligan(RecipeSection):
+    catalogs: Annotated[tuple[Catalog, ...], BeforeValidator(listed)] = ()
+    select: Queries = ()
+    losses: Annotated[tuple[LossTerm, ...], BeforeValidator(listed), AfterValidator(distinct)] = Field(
+        default=ALL_TERMS, min_length=1
+    )
+    ablation: bool = False
+    iterations: int = Field(default=300, ge=1, le=1_000_000)
+    device: Literal["cpu", "cuda"] = "cpu"

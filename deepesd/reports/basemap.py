@@ -8,7 +8,7 @@ import pyproj
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from deepesd.evaluate.sites import site_positions
+from deepesd.evaluate.sites import site_lon_lat
 from deepesd.regrid.grid import edges_of, wrap
 
 # Longitudes and latitudes to points (..., 2) on a plane on which both axes have the same scale.
@@ -68,7 +68,7 @@ class Basemap:
 
 
 def _positions(layout: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
-    lon, lat = site_positions(layout)
+    lon, lat = site_lon_lat(layout)
     if np.isnan(lon + lat).all():  # a station table without positions: rows, in the table's order
         return np.arange(layout.size) % 10.0, -(np.arange(layout.size) // 10.0)
     return lon, lat
@@ -93,7 +93,7 @@ def _projection(lon: np.ndarray, lat: np.ndarray, curved: bool) -> Projection:
 def _corners(layout: xr.DataArray, project: Projection) -> np.ndarray | None:
     if layout.ndim == 1 or min(layout.shape) < 2:
         return None
-    centres = project(*site_positions(layout)).reshape(*layout.shape, 2)
+    centres = project(*site_lon_lat(layout)).reshape(*layout.shape, 2)
     return edges_of(edges_of(centres).swapaxes(0, 1)).swapaxes(0, 1)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from deepesd.evaluate.sites import layout_of, ratio, site_positions
+from deepesd.evaluate.sites import layout_of, ratio, site_lon_lat
 from deepesd.reports.basemap import Basemap
 from deepesd.reports.maps import Panel, draw_maps, wrapped
 from deepesd.reports.page import (
@@ -54,7 +54,7 @@ def write_explanation(
 def _shares(relevance: xr.DataArray) -> list[dict[str, str | float]]:
     """Each channel's share of the summed relevance, and its peak; the largest first."""
     values = relevance.values.reshape(relevance.sizes["channel"], -1)
-    lon, lat = site_positions(layout_of(relevance))
+    lon, lat = site_lon_lat(layout_of(relevance))
     shares = np.nan_to_num(ratio(values.sum(axis=1), values.sum()))
     return [
         {

@@ -16,12 +16,9 @@ from deepesd.evaluate.sites import layout_of
 from deepesd.evaluate.validation import FOLDS, TEST
 from deepesd.reports.basemap import Basemap
 from deepesd.reports.charts import chart_grid
-from deepesd.reports.extremes import extremes_section
-from deepesd.reports.order import order_section
 from deepesd.reports.page import Image, PageSection, Report, with_error_units, write_report
-from deepesd.reports.realizations import realizations_section
-from deepesd.reports.skill import skill_section
 from deepesd.reports.style import colours_of, house_style
+from deepesd.reports.validation_sections import extremes_section, order_section, realizations_section, skill_section
 
 _SHORT_TEST = 300  # days
 _QUANTILES = {"median": 0.5, "p05": 0.05, "p25": 0.25, "p75": 0.75, "p95": 0.95}  # over the sites

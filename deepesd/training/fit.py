@@ -1,27 +1,159 @@
-"""The training loop of one network."""
+"""The training loop of one network, with its optimizer and its checkpoints."""
 
 import copy
 import logging
 import math
+import os
 import time
+import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from deepesd.errors import WorkError
-from deepesd.training.checkpoint import Checkpoint
+from deepesd.errors import InputError, WorkError
 from deepesd.training.data import Progress, TrainingData
-from deepesd.training.downscaler import Downscaler
-from deepesd.training.optimizer import adamw_for, follow_one_cycle, state_of
-from deepesd.training.runtime import seed_all
+from deepesd.training.downscaler import Downscaler, dense_layers
 from deepesd.training.settings import FitSettings
+
+_WARM_UP = 0.2
+_FULL_RATE_FEATURES = 100
+_FASTEST_SECOND_LAYER = 3  # times the rate; after only a few components, a low-rank layer would lag behind
 
 log = logging.getLogger(__name__)
 
+INTERVAL_SECONDS = 10.0
+_WORK_PER_WRITE = 20  # so that writing takes at most a twentieth of the time
+_ASSUMED_BYTES_PER_SECOND = 500e6
+
 _RUN_DAYS = 7
 _AVERAGED_STEPS = 200
+
+
+@contextmanager
+def repeatable_torch(device: str, threads: int) -> Iterator[None]:
+    if device == "cuda":
+        if not torch.cuda.is_available():
+            reason = "finds no usable GPU" if torch.version.cuda else "was built without CUDA"
+            raise InputError(
+                f"training.device is cuda, but PyTorch {torch.__version__} {reason}: "
+                "run on a GPU node with a CUDA build of PyTorch, or set training.device to cpu"
+            )
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    threads_before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    # The optimizer's averages for idle units decay into denormal numbers, which many CPUs handle slowly.
+    torch.set_flush_denormal(True)
+    try:
+        with (
+            torch.random.fork_rng(devices=[torch.cuda.current_device()] if device == "cuda" else []),
+            torch.backends.cudnn.flags(enabled=True, benchmark=False, deterministic=True, allow_tf32=False),
+        ):
+            yield
+    finally:
+        torch.set_flush_denormal(False)
+        torch.set_num_threads(threads_before)
+
+
+def seed_all(*key: int) -> np.random.Generator:
+    """Seed torch and a new generator from `key`, so that a checkpoint needs no random state."""
+    generator = np.random.default_rng([part % 2**64 for part in key])
+    seed = int(generator.integers(2**63))
+    torch.default_generator.manual_seed(seed)
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed(seed)
+    return generator
+
+
+def adamw_for(model: Downscaler, settings: FitSettings) -> torch.optim.AdamW:
+    """One group for the body, and one for each output layer. Frozen weights are left out."""
+    rates = {model.body: settings.learning_rate}
+    layers = dense_layers(model.output)
+    if settings.preset == "fast" and layers:
+        for layer, most in zip(layers, (1, _FASTEST_SECOND_LAYER), strict=False):
+            # Adam moves every weight by about the rate, so an output moves by that times its number of features.
+            rates[layer] = settings.learning_rate * min(most, _FULL_RATE_FEATURES / layer.in_features)
+    else:
+        rates[model.output] = settings.learning_rate
+    groups = [
+        {"params": [values for values in part.parameters() if values.requires_grad], "lr": rate, "peak_lr": rate}
+        for part, rate in rates.items()
+    ]
+    optimizer = torch.optim.AdamW(groups, weight_decay=settings.weight_decay, fused=True)
+    # torch would make the state at the first step. A checkpoint is copied into it before that, which also keeps
+    # the memory layout of the weights, as the fused update needs.
+    for group in optimizer.param_groups:
+        for values in group["params"]:
+            optimizer.state[values] = {
+                "exp_avg": torch.zeros_like(values),
+                "exp_avg_sq": torch.zeros_like(values),
+                "step": torch.zeros((), device=values.device),
+            }
+    return optimizer
+
+
+def state_of(optimizer: torch.optim.AdamW) -> list[Tensor]:
+    """The optimizer's own tensors, in a fixed order."""
+    return [
+        optimizer.state[values][key]
+        for group in optimizer.param_groups
+        for key in ("exp_avg", "exp_avg_sq", "step")
+        for values in group["params"]
+    ]
+
+
+def follow_one_cycle(optimizer: torch.optim.AdamW, done: float) -> None:
+    """Set the learning rates for the moment when the share `done` of the steps is behind."""
+    if done < _WARM_UP:
+        share = 0.04 + 0.96 * done / _WARM_UP
+    else:
+        share = (1 + math.cos(math.pi * (done - _WARM_UP) / (1 - _WARM_UP))) / 2
+    for group in optimizer.param_groups:
+        group["lr"] = group["peak_lr"] * share
+
+
+class Checkpoint:
+    def __init__(self, path: Path) -> None:
+        self.path, self._written, self._write_seconds = path, time.monotonic(), 0.0
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the saved arrays, by name; none if the file is absent or fails its checksums."""
+        try:
+            return {name: values.shape for name, values in self.arrays()}
+        except FileNotFoundError:
+            return {}
+        except (OSError, ValueError, EOFError, KeyError, NotImplementedError, zipfile.BadZipFile) as error:
+            log.warning("The checkpoint %s is damaged (%s), so this network starts again", self.path, error)
+            return {}
+
+    def arrays(self, names: Iterable[str] | None = None) -> Iterator[tuple[str, np.ndarray]]:
+        """One at a time: all at once, they would double the memory of a fit that resumes."""
+        with self.path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+            for name in saved.files if names is None else names:
+                yield name, saved[name]
+
+    def is_due(self, size: int) -> bool:
+        """Whether enough work has been done to be worth writing `size` bytes."""
+        cost = self._write_seconds or size / _ASSUMED_BYTES_PER_SECOND
+        return time.monotonic() - self._written >= max(INTERVAL_SECONDS, _WORK_PER_WRITE * cost)
+
+    def save(self, arrays: dict[str, np.ndarray]) -> None:
+        started, partial = time.monotonic(), self.path.with_suffix(f".{os.getpid()}.partial")
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                np.savez(file, allow_pickle=False, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(self.path)
+        finally:
+            partial.unlink(missing_ok=True)
+        self._written = time.monotonic()
+        self._write_seconds = self._written - started
 
 
 def split_days(count: int, fraction: float, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

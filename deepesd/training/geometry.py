@@ -14,7 +14,7 @@ def nearest_cells(data: TrainingData, count: int) -> np.ndarray:
     return np.asarray(KDTree(cells).query(unit_vectors(data.site_lat, data.site_lon), ranks)[1])
 
 
-def site_positions(data: TrainingData) -> np.ndarray:
+def site_rows_and_columns(data: TrainingData) -> np.ndarray:
     """Fractional (row, column) of each site, on any grid; whole numbers are cell centres."""
     cells = unit_vectors(data.input_lat, data.input_lon)
     row, column = np.unravel_index(nearest_cells(data, 1)[:, 0], cells.shape[:2])

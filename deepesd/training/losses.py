@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from deepesd.errors import InputError
-from deepesd.model.beta import LOG_SHAPE_LIMIT, SHARE_MARGIN
-from deepesd.model.speed import CALM
+from deepesd.model.distributions import CALM, LOG_SHAPE_LIMIT, SHARE_MARGIN
 from deepesd.variables import GAMMA_OFFSET, WET_DAY
 
 # Takes the parameters (batch, variables, parameters, sites), the observations (batch, variables, sites) with zero in

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from deepesd.training.architectures import DenseUNet, FullUNet, UNetArchitecture
 from deepesd.training.data import TrainingData
 from deepesd.training.downscaler import ACTIVATIONS, dense_output
-from deepesd.training.geometry import site_positions
+from deepesd.training.geometry import site_rows_and_columns
 
 _MOST_DOUBLINGS = 5
 _FEWEST_MAPS = 16
@@ -31,7 +31,7 @@ def build_dense_unet(design: DenseUNet, data: TrainingData, outputs: int) -> tup
 def build_full_unet(design: FullUNet, data: TrainingData, outputs: int) -> tuple[nn.Module, nn.Module]:
     height, width = data.inputs.shape[2:]
     body = UNet(design, data.inputs.shape[1:])
-    return body, _upsampler(design, outputs, (height, width), site_positions(data))
+    return body, _upsampler(design, outputs, (height, width), site_rows_and_columns(data))
 
 
 def _unit(design: UNetArchitecture, before: int, after: int, *, norm: bool = True) -> nn.Sequential:

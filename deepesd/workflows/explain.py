@@ -133,7 +133,7 @@ def _nearest_site(metadata: ModelMetadata, place: str) -> int:
         east = north = np.nan
     if not (abs(east) <= 360 and abs(north) <= 90):
         raise InputError(f"--site {place}: write LON,LAT in degrees, as in --site -3.7,40.4")
-    lat, lon = metadata.site_positions()
+    lat, lon = metadata.site_lat_lon()
     points = unit_vectors(lat, lon)
     apart = np.linalg.norm(points - unit_vectors(np.array(north), np.array(east)), axis=1)
     site = int(apart.argmin())
@@ -147,7 +147,7 @@ def _nearest_site(metadata: ModelMetadata, place: str) -> int:
 
 
 def _site_coordinates(metadata: ModelMetadata, sites: list[int]) -> dict[str, object]:
-    lat, lon = (each[sites] for each in metadata.site_positions())
+    lat, lon = (each[sites] for each in metadata.site_lat_lon())
     names = [
         f"{abs(x):.5g}°{'WE'[int(x >= 0)]} {abs(y):.5g}°{'SN'[int(y >= 0)]}"
         for x, y in zip(wrap(lon), lat, strict=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from deepesd.errors import DeepESDError, InputError
 from deepesd.inputs.trained_models import folder_of, is_trained
-from deepesd.publish.frequencies import DAILY
+from deepesd.publish.names import DAILY
 from deepesd.publish.records import State, records
 from deepesd.publish.verification import Verification
 from deepesd.readable import Readable

@@ -6,7 +6,7 @@ from pathlib import Path
 from deepesd.compute.sharing import shared_work
 from deepesd.errors import InputError
 from deepesd.publish.verification import Verification, check_files, published_files
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 
 _WORTH_WORKERS = 200 * 2**20  # bytes; less is checked in a few seconds
 

@@ -10,7 +10,7 @@ from distributed import get_worker
 
 from deepesd.compute.cluster import open_workers
 from deepesd.errors import WorkError
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 
 LOOPBACK = {"kind": "slurm", "scheduler_options": {"host": "127.0.0.1"}}
 

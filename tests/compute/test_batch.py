@@ -8,8 +8,7 @@ from types import SimpleNamespace
 import pytest
 from distributed import Client, Scheduler, Worker
 
-from deepesd.compute.batch import BatchScheduler
-from deepesd.compute.queues import still_queued
+from deepesd.compute.batch import BatchScheduler, still_queued
 
 RELEASE = threading.Event()
 

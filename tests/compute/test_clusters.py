@@ -11,7 +11,7 @@ from distributed import LocalCluster, Nanny, Worker
 from deepesd import InputError, RecipeError, produce
 from deepesd.compute import backends
 from deepesd.compute.cluster import open_workers
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 from tests.helpers import deepesd
 
 without_gpu = pytest.mark.skipif(bool(shutil.which("nvidia-smi")), reason="this machine may have a GPU")

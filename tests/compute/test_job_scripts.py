@@ -7,7 +7,7 @@ import pytest
 from distributed.cli import dask_worker
 
 from deepesd.compute.job_options import batch_options
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 
 jobqueue = pytest.importorskip("dask_jobqueue")
 

@@ -16,7 +16,7 @@ from deepesd.compute.cluster import open_workers
 from deepesd.compute.networks import NetworkInputs, run_networks
 from deepesd.days import Period
 from deepesd.model.runner import Runner, SavedModel
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 from tests.helpers import assert_same_files, published
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from deepesd.compute import memory, progress
 from deepesd.compute.cluster import open_workers
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 
 GB = 10**9
 

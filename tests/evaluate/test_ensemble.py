@@ -3,10 +3,8 @@ import pytest
 
 from deepesd.days import Period
 from deepesd.errors import InputError
-from deepesd.evaluate.ensemble import combine
-from deepesd.evaluate.members import EnsembleMember, Run
+from deepesd.evaluate.ensemble import EnsembleMember, Run, combine, spread_by_source
 from deepesd.evaluate.regions import DOMAIN, Regions
-from deepesd.evaluate.spread import spread_by_source
 from deepesd.evaluate.summary import future_periods, summarize
 from tests.evaluate.fields import days_of, field
 

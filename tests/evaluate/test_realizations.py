@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from deepesd.evaluate.order import violations_by_year
-from deepesd.evaluate.realizations.correlations import with_area_correlations
-from deepesd.evaluate.realizations.scorer import RealizationScorer
+from deepesd.evaluate.realizations import RealizationScorer, with_area_correlations
+from deepesd.evaluate.validation import violations_by_year
 from deepesd.targets import target_variable
 from tests.evaluate.fields import days_of, field, rain
 

@@ -8,9 +8,8 @@ from deepesd import InputError, WorkError
 from deepesd.days import Period
 from deepesd.model.calibrate import wet_thresholds
 from deepesd.model.dependence import fit_dependence
-from deepesd.model.distributions import DISTRIBUTIONS, distribution_named
+from deepesd.model.distributions import DISTRIBUTIONS, distribution_named, log_gamma_quantile
 from deepesd.model.draws import Sampling
-from deepesd.model.gamma import log_gamma_quantile
 from deepesd.model.metadata import ModelMetadata
 from deepesd.model.sampling import sample
 

@@ -12,7 +12,7 @@ import netCDF4
 import numpy as np
 
 from deepesd.errors import WorkError
-from deepesd.publish.packing import Coordinate, FileHeader, packed_file
+from deepesd.publish.writer import Coordinate, FileHeader, packed_file
 from deepesd.storage import atomic
 
 TIME, SITES = np.arange(400) + 0.5, np.arange(300.0)

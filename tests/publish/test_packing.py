@@ -11,7 +11,7 @@ import numpy as np
 import pyfive
 import pytest
 
-from deepesd.publish.packing import Coordinate, FileHeader, packed_file
+from deepesd.publish.writer import Coordinate, FileHeader, packed_file
 from tests.helpers import ROOT
 from tests.read.server import serving
 

@@ -8,9 +8,8 @@ import pyfive
 import pytest
 
 from deepesd import RecipeError, open_ensemble, produce, verify
-from deepesd.publish.manifests import write_manifests
 from deepesd.publish.profiles import profile_for
-from deepesd.publish.records import default_version
+from deepesd.publish.records import default_version, write_manifests
 from tests.checkers import check_cf
 from tests.helpers import ROOT
 from tests.project import Project

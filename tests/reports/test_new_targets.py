@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 from deepesd.days import Period
+from deepesd.evaluate.ensemble import EnsembleMember, Run
 from deepesd.evaluate.indices import INDICES, indices
-from deepesd.evaluate.members import EnsembleMember, Run
 from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.scores import score_names, scores
 from deepesd.evaluate.summary import summarize

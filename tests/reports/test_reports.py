@@ -6,8 +6,7 @@ import pytest
 import xarray as xr
 
 from deepesd.days import Period
-from deepesd.evaluate.ensemble import combine
-from deepesd.evaluate.members import EnsembleMember, Run
+from deepesd.evaluate.ensemble import EnsembleMember, Run, combine
 from deepesd.evaluate.predictors import PredictorCheck, compare_distributions, share_outside
 from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.sites import layout_of
@@ -16,9 +15,9 @@ from deepesd.evaluate.validation import Prediction, assess, training_limits
 from deepesd.reports.basemap import Basemap
 from deepesd.reports.ensemble import verdicts, write_ensemble_report
 from deepesd.reports.maps import Panel, draw_maps
-from deepesd.reports.skill import BENCHMARK
 from deepesd.reports.style import Scale, house_style
 from deepesd.reports.validation import LossHistory, write_validation_report
+from deepesd.reports.validation_sections import BENCHMARK
 from tests.evaluate.fields import days_of, field, rain
 
 ODD_NAME = "=1+1 <b>$x^$"

@@ -13,9 +13,8 @@ from hypothesis import strategies as st
 
 from deepesd.errors import InputError, WorkError
 from deepesd.training import data as data_module
-from deepesd.training.checkpoint import Checkpoint
 from deepesd.training.entry import fit_one_network
-from deepesd.training.fit import split_days
+from deepesd.training.fit import Checkpoint, split_days
 from deepesd.training.settings import Network
 from tests.helpers import ROOT, exit_code_of
 from tests.training.helpers import fit, predict, problem

@@ -13,7 +13,7 @@ from scipy import special, stats
 from deepesd.training.downscaler import build
 from deepesd.training.export import graph
 from deepesd.training.export.dense_map import dense_weight_map
-from deepesd.training.geometry import site_positions
+from deepesd.training.geometry import site_rows_and_columns
 from deepesd.training.heads import Head
 from deepesd.training.settings import Network
 from tests.training.helpers import JOINT, fit, predict, problem, rmse
@@ -167,4 +167,4 @@ def test_sites_are_placed_on_a_grid_across_the_date_line():
     data = problem()
     moved = replace(data, input_lon=data.input_lon + 180, site_lon=(data.site_lon + 360) % 360 - 180)
     expected = np.column_stack([data.site_lat - 40, data.site_lon + 2])
-    np.testing.assert_allclose(site_positions(moved), expected, atol=0.01)
+    np.testing.assert_allclose(site_rows_and_columns(moved), expected, atol=0.01)

@@ -11,8 +11,8 @@ from torch import nn
 
 from deepesd.errors import WorkError
 from deepesd.training.architectures import ARCHITECTURES, Cnn
-from deepesd.training.checkpoint import Checkpoint
 from deepesd.training.export.translate import try_export
+from deepesd.training.fit import Checkpoint
 from tests.conftest import ROOT
 from tests.training.helpers import fit, predict, problem, rmse
 

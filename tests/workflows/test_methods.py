@@ -14,7 +14,7 @@ from deepesd.evaluate.scores import scores
 from deepesd.inputs.observations import observed
 from deepesd.inputs.trained_models import load_model
 from deepesd.training.architectures import ARCHITECTURES
-from deepesd.workflows.cligan.command import run_cligan
+from deepesd.workflows.cligan import run_cligan
 from deepesd.workflows.validate.predict import predict_test_period
 from tests.helpers import ROOT, deepesd, published
 from tests.training.helpers import JOINT

@@ -48,8 +48,8 @@ def drawn_below(
     return np.minimum(mean + sd * special.ndtri(np.maximum(below * rng.random(cuts.shape, np.float32), 1e-30)), cuts)
 
 
-class PatternSampler:
-    """Alternates between the patterns' strengths on each day, and the scores that are censored or missing."""
+class FactorSampler:
+    """Alternates between the factor scores of each day, and the scores that are censored or missing."""
 
     def __init__(self, scores: Scores) -> None:
         self._rng = np.random.default_rng(0)
@@ -63,7 +63,7 @@ class PatternSampler:
         return not len(self._cuts)
 
     def step(self, loadings: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the strengths' expected values (days, patterns), and their covariance about those."""
+        """Return the factor scores' expected values (days, factors), and their covariance about those."""
         weighted = loadings / noise[:, None]
         covariance = np.linalg.inv(np.eye(loadings.shape[1]) + loadings.T @ weighted)
         expected = self.scores @ (weighted @ covariance).astype(np.float32)

@@ -11,18 +11,24 @@ from scipy.signal import lfilter
 from deepesd.model.dependence import with_local_noise
 from deepesd.model.distributions import Distribution
 from deepesd.model.draws import Dependence
-from deepesd.model.weather.censored import PatternSampler, correlation
+from deepesd.model.weather.censored import FactorSampler, correlation
 from deepesd.model.weather.generator import WeatherGenerator
-from deepesd.model.weather.recalibration import Calibration, Scores, calibration_of
-from deepesd.model.weather.seasons import fit_seasons, with_seasons, without_seasons
+from deepesd.model.weather.recalibration import (
+    Calibration,
+    Scores,
+    calibration_of,
+    fit_seasons,
+    with_seasons,
+    without_seasons,
+)
 from deepesd.storage import digest
 
-_PATTERNS = 16
+_FACTORS = 16
 _ROUNDS, _AVERAGED_ROUNDS = 40, 20
-_LEAST_NOISE = 0.02  # the share of a site's variance that no pattern may take
-_ORDER, _PATTERN_LAGS, _LOCAL_LAGS = 3, 12, 3  # days
+_LEAST_NOISE = 0.02  # the share of a site's variance that no factor may take
+_ORDER, _FACTOR_LAGS, _LOCAL_LAGS = 3, 12, 3  # days
 _LEAST_RELIABILITY = 0.4
-_STRONGEST_TIE = 0.98  # between a combination of a variable's patterns and the variables before it
+_LARGEST_CROSS_CORRELATION = 0.98  # between a combination of a variable's factors and the variables before it
 _FEWEST_SHARED_DAYS = 100
 _SHIFTS = (-1, -0.5, -0.25, -0.1, 0, 0.1, 0.25, 0.5, 1)  # those that are tried, in standard deviations
 _DRAWS = 300_000  # at least
@@ -39,7 +45,7 @@ class Predictions:
 
 @dataclass(frozen=True, kw_only=True)
 class OutOfFold:
-    """Two cuts through the predictions, as all days at all sites may not fit in memory."""
+    """Two cuts through the predictions, as all days at all sites may not fit in weights."""
 
     at_all_sites: Predictions  # on some days
     on_all_days: Predictions  # at `some_sites`
@@ -54,7 +60,7 @@ def fit_weather(
     positions: tuple[np.ndarray, np.ndarray],
     earlier: Sequence[WeatherGenerator],
 ) -> WeatherGenerator:
-    """`earlier` are the generators of the variables that this one is to be tied to."""
+    """Fit one variable's generator, cross-correlated with the `earlier` ones. `positions` are (lat, lon)."""
     maps, series = data.at_all_sites, data.on_all_days
     calibration = calibration_of(distribution).fitted(distribution, maps.parameters, maps.observed)
     scores = calibration.at(data.some_sites).scores(distribution, series.parameters, series.observed)
@@ -63,22 +69,22 @@ def fit_weather(
     map_scores = calibration.scores(distribution, maps.parameters, maps.observed)
     dependence = _dependence(without_seasons(map_scores, maps.days, seasons), positions)
     loadings = dependence.loadings[data.some_sites].astype(float)
-    strengths = _strengths(scores, loadings)
-    memory = np.stack([_memory(strength, data.ordinals) for strength in strengths.T])
-    streams, mixing = _mixing(strengths, series.days, memory, earlier)
-    # Named after its patterns, so that a model which was tied to an older fit of this one is merely untied.
-    own_stream = int(digest(dependence.loadings, strengths)[:15], 16)
+    factor_scores = _factor_scores(scores, loadings)
+    weights = np.stack([_moving_average(series, data.ordinals) for series in factor_scores.T])
+    streams, mixing = _mixing(factor_scores, series.days, weights, earlier)
+    # Named after its factors, so that a model which was tied to an older fit of this one is merely untied.
+    own_stream = int(digest(dependence.loadings, factor_scores)[:15], 16)
     return WeatherGenerator(
         calibration=calibration,
         seasons=seasons,
         own_shift=_own_shift(distribution, calibration.at(data.some_sites), seasons, data),
         dependence=dependence,
-        pattern_memory=memory.astype(np.float32),
-        local_memory=_local_memory(scores, data.ordinals, loadings, memory).astype(np.float32),
-        streams=np.array([*streams.items(), (own_stream, len(memory))], np.int64),
+        factor_weights=weights.astype(np.float32),
+        local_weights=_local_weights(scores, data.ordinals, loadings, weights).astype(np.float32),
+        streams=np.array([*streams.items(), (own_stream, len(weights))], np.int64),
         mixing=mixing.astype(np.float32),
         days=series.days.astype(np.int32),
-        strengths=strengths.astype(np.float32),
+        factor_scores=factor_scores.astype(np.float32),
     )
 
 
@@ -111,13 +117,13 @@ def _dependence(scores: Scores, positions: tuple[np.ndarray, np.ndarray]) -> Dep
         pooled = correlation(_part(scores, np.s_[:, sites]), _part(scores, np.s_[:, others]))
         return np.full(len(sites), pooled), np.ones(len(sites))
 
-    return with_local_noise(_patterns(scores), between, *positions)
+    return with_local_noise(_factor_loadings(scores), between, *positions)
 
 
-def _patterns(scores: Scores) -> np.ndarray:
-    """Loadings (sites, patterns), the largest first: a factor analysis that draws what is hidden anew in each round."""
+def _factor_loadings(scores: Scores) -> np.ndarray:
+    """Fit loadings (sites, factors), the largest first, drawing the censored scores anew in each round."""
     days, sites = scores.values.shape
-    count, sampler = max(min(_PATTERNS, sites // 2, days // 20), 1), PatternSampler(scores)
+    count, sampler = max(min(_FACTORS, sites // 2, days // 20), 1), FactorSampler(scores)
     basis = np.random.default_rng(0).standard_normal((sites, count), np.float32)
     for _ in range(4):
         basis = np.linalg.qr(sampler.scores.T @ (sampler.scores @ basis))[0]
@@ -126,7 +132,7 @@ def _patterns(scores: Scores) -> np.ndarray:
         before = sampler.scores.copy()
         expected, covariance = sampler.step(loadings, noise)
         moments, cross = expected.T @ expected / days + covariance, before.T @ expected / days
-        # Moving the strengths' own covariance into the loadings takes many rounds off the convergence.
+        # Moving the factors' own covariance into the loadings takes many rounds off the convergence.
         loadings = cross @ np.linalg.inv(np.linalg.cholesky(moments)).T
         variance = np.einsum("ds,ds->s", before, before) / days
         noise = np.maximum(variance - (loadings**2).sum(axis=1), _LEAST_NOISE * variance)
@@ -135,9 +141,9 @@ def _patterns(scores: Scores) -> np.ndarray:
     return loadings @ np.linalg.svd(loadings, full_matrices=False)[2].T
 
 
-def _strengths(scores: Scores, loadings: np.ndarray) -> np.ndarray:
-    """Each pattern's strength on each day, scaled to give unbiased covariances with other days and variables."""
-    sampler, noise = PatternSampler(scores), np.maximum(1 - (loadings**2).sum(axis=1), _LEAST_NOISE)
+def _factor_scores(scores: Scores, loadings: np.ndarray) -> np.ndarray:
+    """Estimate each factor's score on each day, scaled to give unbiased covariances with other days and variables."""
+    sampler, noise = FactorSampler(scores), np.maximum(1 - (loadings**2).sum(axis=1), _LEAST_NOISE)
     rounds = [sampler.step(loadings, noise)[0] for _ in range(1 if sampler.is_complete else _ROUNDS)]
     expected = np.mean(rounds[-_AVERAGED_ROUNDS:], axis=0)
     expected -= expected.mean(axis=0)
@@ -152,37 +158,37 @@ def _pairs_apart(ordinals: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray
     return earlier, later
 
 
-def _memory(strength: np.ndarray, ordinals: np.ndarray) -> np.ndarray:
-    """The weights of a moving average with this series' first autocorrelations: an autoregression, cut short."""
+def _moving_average(series: np.ndarray, ordinals: np.ndarray) -> np.ndarray:
+    """Fit the weights of a moving average with this series' first autocorrelations: an autoregression, cut short."""
     pairs = [_pairs_apart(ordinals, lag) for lag in range(1, _ORDER + 1)]
-    lagged = [strength[earlier] * strength[later] for earlier, later in pairs]
+    lagged = [series[earlier] * series[later] for earlier, later in pairs]
     correlations = np.clip([products.mean() if len(products) else 0 for products in lagged], -0.5, 0.9)
     steps = solve_toeplitz([1, *correlations[:-1]], correlations)
     if np.abs(np.roots([1, *-steps])).max(initial=0) >= 0.98:  # estimates that no steady series could have
         steps = correlations[:1]
-    weights = lfilter([1], [1, *-steps], np.eye(_PATTERN_LAGS)[0])
+    weights = lfilter([1], [1, *-steps], np.eye(_FACTOR_LAGS)[0])
     return weights / np.linalg.norm(weights)
 
 
-def _local_memory(scores: Scores, ordinals: np.ndarray, loadings: np.ndarray, memory: np.ndarray) -> np.ndarray:
-    """The weights that give the local noise what the patterns leave of the scores' lag-1 autocorrelation."""
+def _local_weights(scores: Scores, ordinals: np.ndarray, loadings: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Fit the weights that give the local noise what the factors leave of the scores' lag-1 autocorrelation."""
     earlier, later = _pairs_apart(ordinals, 1)
     wanted = correlation(_part(scores, (earlier,)), _part(scores, (later,)))
     shares = (loadings**2).mean(axis=0)
-    left = (wanted - shares @ (memory[:, 1:] * memory[:, :-1]).sum(axis=1)) / (1 - shares.sum())
+    left = (wanted - shares @ (weights[:, 1:] * weights[:, :-1]).sum(axis=1)) / (1 - shares.sum())
     candidates = np.linspace(0, 1, 101)[:, None] ** np.arange(_LOCAL_LAGS)
     candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
     return candidates[np.abs((candidates[:, 1:] * candidates[:, :-1]).sum(axis=1) - left).argmin()]
 
 
 def _mixing(
-    strengths: np.ndarray, days: np.ndarray, memory: np.ndarray, earlier: Sequence[WeatherGenerator]
+    factor_scores: np.ndarray, days: np.ndarray, weights: np.ndarray, earlier: Sequence[WeatherGenerator]
 ) -> tuple[dict[int, int], np.ndarray]:
-    """The earlier variables' streams, and the matrix that makes this one's daily impulses from them and its own."""
+    """Fit the cross-correlation: the earlier variables' streams, and the matrix that mixes them with this one's."""
     earlier = [other for other in earlier if len(np.intersect1d(days, other.days)) >= _FEWEST_SHARED_DAYS]
     streams = {name: count for other in earlier for name, count in other.streams.tolist()}
     if not streams:
-        return {}, np.eye(len(memory))
+        return {}, np.eye(len(weights))
     starts = dict(zip(streams, np.cumsum([0, *streams.values()]).tolist(), strict=False))
     theirs, covariances = [], []
     for other in earlier:
@@ -190,10 +196,10 @@ def _mixing(
         theirs.append(np.zeros((len(other.mixing), sum(streams.values()))))
         theirs[-1][:, columns] = other.mixing
         _, own_rows, their_rows = np.intersect1d(days, other.days, return_indices=True)
-        same_day = strengths[own_rows].T @ other.strengths[their_rows] / len(own_rows)
-        # Averages with unlike memories pass on only a part of their impulses' covariance.
-        covariances.append(same_day / np.maximum(memory @ other.pattern_memory.T, 0.5))
-    tie = np.hstack(covariances) @ np.linalg.pinv(np.vstack(theirs), rcond=0.1).T
-    left, sizes, right = np.linalg.svd(tie, full_matrices=False)
-    tie = left * np.minimum(sizes, _STRONGEST_TIE) @ right
-    return streams, np.hstack([tie, np.linalg.cholesky(np.eye(len(tie)) - tie @ tie.T)])
+        same_day = factor_scores[own_rows].T @ other.factor_scores[their_rows] / len(own_rows)
+        # Averages with unlike weights pass on only a part of their innovations' covariance.
+        covariances.append(same_day / np.maximum(weights @ other.factor_weights.T, 0.5))
+    cross = np.hstack(covariances) @ np.linalg.pinv(np.vstack(theirs), rcond=0.1).T
+    left, sizes, right = np.linalg.svd(cross, full_matrices=False)
+    cross = left * np.minimum(sizes, _LARGEST_CROSS_CORRELATION) @ right
+    return streams, np.hstack([cross, np.linalg.cholesky(np.eye(len(cross)) - cross @ cross.T)])

@@ -1,8 +1,8 @@
 """Draw one variable's weather. Every day's value depends on its date alone, however the work is cut.
 
-A day's normal scores are a few large patterns plus local noise, as in coherent sampling. Both are moving averages of
-date-keyed random numbers, which gives persistence. The patterns also take in the random numbers of the variables that
-were fitted before this one, which ties the variables together although each model is sampled alone.
+This is a Gaussian copula. A day's normal scores are a few spatial factors plus local noise, as in coherent sampling.
+Both are moving averages of date-keyed innovations, which gives persistence. The factors also take in the innovations
+of the variables fitted before this one, which cross-correlates the variables although each model is sampled alone.
 """
 
 from collections.abc import Mapping
@@ -14,8 +14,7 @@ from deepesd.days import from_ordinals, to_ordinals
 from deepesd.experiments import experiment_on
 from deepesd.model.distributions import Distribution
 from deepesd.model.draws import Dependence, Sampling
-from deepesd.model.weather.recalibration import Calibration, calibration_of
-from deepesd.model.weather.seasons import with_seasons
+from deepesd.model.weather.recalibration import Calibration, calibration_of, with_seasons
 from deepesd.storage import digest
 
 
@@ -25,13 +24,13 @@ class WeatherGenerator:
     seasons: np.ndarray  # (2, 12): the scores' mean and spread in each calendar month
     own_shift: np.ndarray  # (1,): added to that mean for the published network, and not for the folds'
     dependence: Dependence
-    pattern_memory: np.ndarray  # (patterns, lags): weights of today and the days before, whose squares sum to one
-    local_memory: np.ndarray  # (lags,)
+    factor_weights: np.ndarray  # (factors, lags): weights of today and the days before, whose squares sum to one
+    local_weights: np.ndarray  # (lags,)
     streams: np.ndarray  # (streams, 2): the name of each stream and how many numbers it gives. Its own is the last
-    mixing: np.ndarray  # (patterns, all those numbers)
-    # For fitting later variables: the strength of each pattern on the days out of fold.
+    mixing: np.ndarray  # (factors, all those numbers)
+    # For fitting later variables: the score of each factor on the days out of fold.
     days: np.ndarray
-    strengths: np.ndarray
+    factor_scores: np.ndarray
 
     @property
     def name(self) -> int:
@@ -44,19 +43,19 @@ class WeatherGenerator:
 
     def scores(self, sampling: Sampling, days: np.ndarray) -> np.ndarray:
         """Normal scores, (days, sites)."""
-        ordinals, lags = to_ordinals(days, sampling.calendar), self.pattern_memory.shape[1]
+        ordinals, lags = to_ordinals(days, sampling.calendar), self.factor_weights.shape[1]
         reached = np.unique(ordinals[:, None] - np.arange(lags))
         dates, today = from_ordinals(reached, sampling.calendar), np.searchsorted(reached, ordinals)
-        *others, (own, patterns) = self.streams.tolist()
+        *others, (own, factors) = self.streams.tolist()
         noise = _numbers(sampling, own, dates, self.dependence.noise_size)
-        shared = np.hstack([*(_numbers(sampling, name, dates, count) for name, count in others), noise[:, :patterns]])
+        shared = np.hstack([*(_numbers(sampling, name, dates, count) for name, count in others), noise[:, :factors]])
         # No matrix product, whose rounding could depend on the number of days or threads.
-        impulses = (shared[:, None, :] * self.mixing).sum(axis=2)
+        innovations = (shared[:, None, :] * self.mixing).sum(axis=2)
         averaged = np.zeros((len(days), noise.shape[1]), np.float32)
         for lag in range(lags):
-            averaged[:, :patterns] += impulses[today - lag] * self.pattern_memory[:, lag]
-        for lag, weight in enumerate(self.local_memory):
-            averaged[:, patterns:] += noise[today - lag, patterns:] * weight
+            averaged[:, :factors] += innovations[today - lag] * self.factor_weights[:, lag]
+        for lag, weight in enumerate(self.local_weights):
+            averaged[:, factors:] += noise[today - lag, factors:] * weight
         scores = self.dependence.fields(np.ascontiguousarray(averaged.T))
         return with_seasons(scores, days, self.seasons) + self.own_shift
 
@@ -65,19 +64,22 @@ class WeatherGenerator:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All that it holds, by name, for the model folder."""
-        own = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        arrays = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        own = {_STORED_AS.get(name, name): values for name, values in arrays.items()}
         return vars(self.calibration) | vars(self.dependence) | own
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], distribution: Distribution) -> "WeatherGenerator":
         def part(kind: type) -> dict[str, np.ndarray]:
-            return {field.name: arrays[field.name] for field in fields(kind) if field.name not in _PARTS}
+            names = [field.name for field in fields(kind) if field.name not in _PARTS]
+            return {name: arrays[_STORED_AS.get(name, name)] for name in names}
 
         kind = calibration_of(distribution)
         return cls(calibration=kind(**part(kind)), dependence=Dependence(**part(Dependence)), **part(cls))
 
 
 _PARTS = ("calibration", "dependence")
+_STORED_AS = {"factor_weights": "pattern_memory", "local_weights": "local_memory", "factor_scores": "strengths"}
 
 
 def _numbers(sampling: Sampling, stream: int, dates: np.ndarray, count: int) -> np.ndarray:

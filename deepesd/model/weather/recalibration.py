@@ -1,4 +1,4 @@
-"""Mend a network's distributions by how they fared on days that it had not seen.
+"""Mend a network's distributions, and the annual cycle of their normal scores, by how they fared on unseen days.
 
 Each class turns observations into normal scores, and normal scores into values. Parameters are
 (days, parameters, sites) of one variable, and values and scores are (days, sites).
@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deepesd.model.distributions import Distribution
-from deepesd.model.gamma import log_gamma_quantile
+from deepesd.days import month_of
+from deepesd.model.distributions import Distribution, log_gamma_quantile
 from deepesd.variables import GAMMA_OFFSET, WET_DAY
 
 _PRIOR_DAYS = 30  # a site with few days leans on all sites, as if it had this many of theirs
@@ -17,6 +17,9 @@ _FITTED_VALUES = 300_000
 _TRACE = 1e-3  # mm; less is no drizzle
 _DRIZZLE_LEVELS = np.linspace(0, 1, 41)
 _TAIL = 1e-6  # no probability is taken closer than this to 0 or 1
+
+_PRIOR_DAYS_OF_A_MONTH = 60  # a month with few days stays near the mean 0 and the spread 1
+_MOST_VALUES = 30_000
 
 
 @dataclass(frozen=True)
@@ -206,3 +209,46 @@ def _drizzle_lines(logit: np.ndarray, drizzle: np.ndarray, dry: np.ndarray) -> t
         step = ((drizzle - chance).sum(axis=0) - (offsets - shift) / 4) / ((chance * (1 - chance)).sum(axis=0) + 1 / 4)
         offsets += np.clip(step, -2, 2)
     return slope, offsets
+
+
+def fit_seasons(scores: Scores, days: np.ndarray) -> np.ndarray:
+    """Fit the scores' mean and spread in each calendar month, over all sites, as (2, 12).
+
+    Predictors may not tell spring from autumn, and a network then errs one way in each. That is no weather, and must
+    not be drawn as if it were.
+    """
+    seasons = np.array([[0.0] * 12, [1.0] * 12])
+    for month in np.unique(month_of(days)):
+        rows = month_of(days) == month
+        known = np.isfinite(scores.values[rows])
+        mean, log_spread = _normal_fit(scores.values[rows][known], scores.censored[rows][known])
+        observed_days = known.any(axis=1).sum()
+        trust = observed_days / (observed_days + _PRIOR_DAYS_OF_A_MONTH)
+        seasons[:, month - 1] = trust * mean, np.exp(trust * log_spread)
+    return seasons.astype(np.float32)
+
+
+def without_seasons(scores: Scores, days: np.ndarray, seasons: np.ndarray) -> Scores:
+    mean, spread = seasons[:, month_of(days) - 1, None]
+    return Scores((scores.values - mean) / spread, scores.censored)
+
+
+def with_seasons(scores: np.ndarray, days: np.ndarray, seasons: np.ndarray) -> np.ndarray:
+    mean, spread = seasons[:, month_of(days) - 1, None]
+    return scores * spread + mean
+
+
+def _normal_fit(values: np.ndarray, censored: np.ndarray) -> np.ndarray:
+    """The mean and log spread by maximum likelihood, where a censored score lies somewhere below its value."""
+    from scipy import special
+    from scipy.optimize import minimize
+
+    some = np.random.default_rng(0).permutation(len(values))[:_MOST_VALUES]
+    exact, cuts = values[some][~censored[some]].astype(float), values[some][censored[some]].astype(float)
+
+    def misfit(normal: np.ndarray) -> float:
+        mean, spread = normal[0], np.exp(normal[1])
+        of_exact = (((exact - mean) / spread) ** 2 / 2 + normal[1]).sum()
+        return float(of_exact - special.log_ndtr((cuts - mean) / spread).sum() + (normal**2).sum())
+
+    return minimize(misfit, [0, 0], method="L-BFGS-B", bounds=[(-2, 2), (-1, 1)]).x

@@ -10,6 +10,7 @@ import numpy as np
 
 from deepesd.days import EPOCH, from_ordinals, iso
 from deepesd.errors import InputError
+from deepesd.read.formats.arrays import Array, Store
 from deepesd.read.stations import positions
 from deepesd.read.stations.columns import NoColumnError, Wanted, variable_columns
 from deepesd.read.stations.dated import CALENDAR, dated_table, stamps_of
@@ -17,7 +18,7 @@ from deepesd.read.stations.preamble import Position
 from deepesd.read.stations.series import StationSeries, read_series
 from deepesd.read.stations.services import service_of
 from deepesd.read.stations.vocabulary import OTHER
-from deepesd.read.store import Array, Asset, Store, identity
+from deepesd.read.store import Asset, identity
 from deepesd.read.units import conversion
 from deepesd.variables import SECONDS_PER_DAY, Variable
 

@@ -16,7 +16,7 @@ from deepesd.training.cligan.similarity import ms_ssim
 from deepesd.training.data import TrainingData
 from deepesd.training.export.graph import INPUT, Graph, check_export
 from deepesd.training.export.translate import EXAMPLE_DAYS, GraphValue, array, try_export, write_layer
-from deepesd.training.runtime import repeatable_torch, seed_all
+from deepesd.training.fit import repeatable_torch, seed_all
 
 _L2 = 1e-5
 

@@ -12,9 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from deepesd.errors import InputError
-from deepesd.model.beta import fitted_share
-from deepesd.model.gamma import gamma_shape
-from deepesd.model.speed import CALM
+from deepesd.model.distributions import CALM, fitted_share, gamma_shape
 from deepesd.training.glm.solvers import least_squares, newton
 from deepesd.variables import GAMMA_OFFSET, WET_DAY
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from deepesd.errors import RecipeError
 from deepesd.evaluate.scores import score_names
-from deepesd.recipe.methods import Comparison
+from deepesd.recipe.sections import Comparison
 from deepesd.targets import target_variable
 from deepesd.workflows.compare.trial import SAMPLED
 

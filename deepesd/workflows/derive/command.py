@@ -9,8 +9,7 @@ from deepesd.catalog.members import Member
 from deepesd.compute.cluster import cpu_workers
 from deepesd.errors import InputError
 from deepesd.publish.datasets import Published, mixed_datasets, published_datasets
-from deepesd.publish.manifests import write_manifests
-from deepesd.publish.records import STATE, State, state_of
+from deepesd.publish.records import STATE, State, state_of, write_manifests
 from deepesd.recipe.schema import Recipe
 from deepesd.storage import sweep
 from deepesd.workflows.derive.outputs import DerivationPlanner

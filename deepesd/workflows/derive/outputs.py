@@ -14,8 +14,7 @@ from deepesd.errors import InputError
 from deepesd.etccdi import YearlyIndex, indices_of
 from deepesd.publish.checks import months_of
 from deepesd.publish.datasets import Published
-from deepesd.publish.frequencies import MONTHLY, YEARLY, Frequency
-from deepesd.publish.names import drs_path
+from deepesd.publish.names import MONTHLY, YEARLY, Frequency, drs_path
 from deepesd.publish.profiles import profile_of
 from deepesd.publish.records import read_record
 from deepesd.publish.tables import load_tables

@@ -12,10 +12,10 @@ from deepesd.days import month_count_of, runs_of, to_ordinals, year_of
 from deepesd.errors import WorkError
 from deepesd.etccdi import YearlyIndex, wet_day_percentile
 from deepesd.publish.derived import derived_header
-from deepesd.publish.frequencies import Frequency
-from deepesd.publish.packing import FILL, packed_file
+from deepesd.publish.names import Frequency
 from deepesd.publish.records import STATE, Record, State, forget, publishing, state_of
 from deepesd.publish.tables import Tables
+from deepesd.publish.writer import FILL, packed_file
 from deepesd.storage import digest, locked, sha256
 from deepesd.targets import target_variable
 from deepesd.workflows.derive.statistics import yearly_index

@@ -30,7 +30,7 @@ from deepesd.storage import sweep
 from deepesd.training.entry import check_size
 from deepesd.training.settings import Network
 from deepesd.workflows.perfect_model.trial import PerfectModelTrial, run_trial
-from deepesd.workflows.plan.command import planned_model
+from deepesd.workflows.plan.models import planned_model
 from deepesd.workflows.produce.datasets import PlannedModel
 from deepesd.workflows.report.freshness import PERFECT_MODEL, credit, report_path, tested_settings
 
@@ -151,7 +151,7 @@ def _trainable(model: PlannedModel) -> ModelSection | None:
 def _site_positions(recipe: Recipe, model: PlannedModel, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
     """The model's sites; without observations, the predictors' cells."""
     if model.runner:
-        return model.runner.metadata.site_positions()
+        return model.runner.metadata.site_lat_lon()
     grid, sites = predictors.grid, np.arange(predictors.grid.size)
     if model.target:
         observations = Observations.of(recipe, model.variables, recipe.periods.train or predictors.reference)

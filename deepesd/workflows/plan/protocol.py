@@ -7,8 +7,8 @@ from deepesd.days import ALL_MONTHS, Period
 from deepesd.publish.attributes import describe_grid, spacing
 from deepesd.publish.profiles import CORDEX
 from deepesd.publish.tables import load_tables
-from deepesd.recipe.publish import Publish
 from deepesd.recipe.schema import Recipe
+from deepesd.recipe.sections import Publish
 from deepesd.workflows.produce.datasets import PlannedModel
 
 _REANALYSIS = "ERA5"

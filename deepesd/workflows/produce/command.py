@@ -11,8 +11,7 @@ from deepesd.compute.cluster import Workers, open_workers
 from deepesd.errors import InputError
 from deepesd.inputs.predictor_cache import Extraction
 from deepesd.inputs.trained_models import chosen
-from deepesd.publish.manifests import write_manifests
-from deepesd.publish.records import State, forget, save_record
+from deepesd.publish.records import State, forget, save_record, write_manifests
 from deepesd.readable import Readable
 from deepesd.recipe.schema import Recipe, required
 from deepesd.recipe.sections import Ensemble

@@ -18,9 +18,8 @@ from deepesd.publish import attributes as cordex
 from deepesd.publish.names import drs_path
 from deepesd.publish.profiles import profile_for
 from deepesd.publish.tables import Tables, load_tables
-from deepesd.recipe.publish import Publish
 from deepesd.recipe.schema import Recipe
-from deepesd.recipe.sections import ModelSection
+from deepesd.recipe.sections import ModelSection, Publish
 from deepesd.regrid.grid import Grid
 from deepesd.targets import target_variable
 from deepesd.workflows.produce.descriptions import harmonization_text, method_text, training_text

@@ -17,8 +17,8 @@ from deepesd.model.runner import Runner, SavedModel
 from deepesd.publish.attributes import DrivingModel
 from deepesd.publish.names import file_spans
 from deepesd.publish.tables import Tables
-from deepesd.recipe.publish import Publish
 from deepesd.recipe.schema import Recipe, required
+from deepesd.recipe.sections import Publish
 from deepesd.storage import digest
 from deepesd.workflows.produce.datasets import DrivenRun, OutputDataset, PlannedModel, model_datasets
 from deepesd.workflows.produce.task import Output

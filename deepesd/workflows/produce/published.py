@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from deepesd.errors import InputError
-from deepesd.publish.frequencies import DAILY
+from deepesd.publish.names import DAILY
 from deepesd.publish.records import STATE, State, read_record
 from deepesd.storage import digest, write_json
 from deepesd.workflows.produce.jobs import Job

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deepesd.catalog.covering import listed_experiments
+from deepesd.catalog.coverage import listed_experiments
 from deepesd.catalog.members import Member
 from deepesd.days import Period, distinct, month_count_of
 from deepesd.inputs.gcm import Listing

@@ -10,7 +10,7 @@ import numpy as np
 
 from deepesd.days import Period
 from deepesd.errors import InputError, WorkError
-from deepesd.evaluate.members import EVALUATION, HISTORICAL, Run
+from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, Run
 from deepesd.evaluate.regions import DOMAIN, Box, Regions
 from deepesd.evaluate.summary import month_names
 from deepesd.inputs.gcm import catalog_table

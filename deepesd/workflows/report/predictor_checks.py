@@ -18,7 +18,8 @@ from deepesd.inputs.predictor_series import PredictorSeries
 from deepesd.inputs.reanalysis import Reanalysis
 from deepesd.inputs.trained_models import TrainedModel
 from deepesd.model.metadata import ReanalysisStatistics
-from deepesd.read.field import labelled, lazy_stack
+from deepesd.read.field import labelled
+from deepesd.read.lazy import lazy_stack
 from deepesd.recipe.schema import Recipe
 from deepesd.storage import digest
 from deepesd.workflows.report.freshness import loaded_if_small

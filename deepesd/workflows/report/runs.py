@@ -11,12 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from deepesd.catalog import members as catalog
-from deepesd.catalog.covering import cover
+from deepesd.catalog.coverage import cover
 from deepesd.catalog.missing import NotListedError
 from deepesd.catalog.search import search
 from deepesd.days import Period
 from deepesd.errors import InputError
-from deepesd.evaluate.members import EVALUATION, HISTORICAL, EnsembleMember
+from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, EnsembleMember
 from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.series import READ_VALUES
 from deepesd.evaluate.summary import future_periods

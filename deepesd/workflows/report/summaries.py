@@ -10,7 +10,7 @@ from distributed import Future
 from deepesd.compute.cluster import cpu_workers
 from deepesd.evaluate.predictors import PredictorCheck
 from deepesd.evaluate.summary import summarize
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 from deepesd.workflows.report.predictor_checks import PredictorCheckTask, check_predictors
 from deepesd.workflows.report.runs import Frame, Series
 

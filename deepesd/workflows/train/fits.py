@@ -22,7 +22,7 @@ from deepesd.harmonize.monthly import Moments, Sums
 from deepesd.inputs.training_set import mapped
 from deepesd.model.metadata import ModelMetadata
 from deepesd.model.runner import Runner
-from deepesd.recipe.cluster import Cluster
+from deepesd.recipe.sections import Cluster
 from deepesd.storage import atomic, scratch
 from deepesd.training.architectures import NeuralArchitecture
 from deepesd.training.data import Progress, TrainingData, blocks

@@ -22,7 +22,7 @@ def weather_generators(
     metadata, generators = whole.shared.metadata, list(earlier)
     for data in _out_of_fold(whole, folds):
         with threadpool_limits(1):  # the rounding must not depend on the cores at hand
-            generators.append(fit_weather(metadata.distribution, data, metadata.site_positions(), generators))
+            generators.append(fit_weather(metadata.distribution, data, metadata.site_lat_lon(), generators))
     return tuple(generators[len(earlier) :])
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from deepesd.compute.sharing import SharedWork, shared_work
 from deepesd.compute.steps import Step
 from deepesd.errors import DeepESDError, InputError
-from deepesd.evaluate.realizations.correlations import with_area_correlations
+from deepesd.evaluate.realizations import with_area_correlations
 from deepesd.evaluate.summary import month_names
 from deepesd.evaluate.validation import FOLDS, TEST, stack_realizations
 from deepesd.inputs.folds import fold_models

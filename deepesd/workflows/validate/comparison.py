@@ -10,12 +10,20 @@ import xarray as xr
 
 from deepesd.compute.steps import Step
 from deepesd.errors import DeepESDError, InputError
-from deepesd.evaluate.order import violations_by_year
-from deepesd.evaluate.validation import DETERMINISTIC, OBSERVED, SAMPLED, TEST, Prediction, assess, training_limits
+from deepesd.evaluate.validation import (
+    DETERMINISTIC,
+    OBSERVED,
+    SAMPLED,
+    TEST,
+    Prediction,
+    assess,
+    training_limits,
+    violations_by_year,
+)
 from deepesd.inputs.observations import observed
 from deepesd.inputs.trained_models import TrainedModel, training_period
 from deepesd.read.field import Field
-from deepesd.reports.skill import BENCHMARK
+from deepesd.reports.validation_sections import BENCHMARK
 from deepesd.targets import above
 from deepesd.workflows.report.freshness import fingerprint_of, loaded_if_small
 from deepesd.workflows.validate.benchmark import Benchmark

@@ -23,7 +23,8 @@ from deepesd.model.draws import Sampling
 from deepesd.model.runner import Runner
 from deepesd.model.sampling import sample
 from deepesd.publish.saving import save
-from deepesd.read.field import labelled, lazy_stack
+from deepesd.read.field import labelled
+from deepesd.read.lazy import lazy_stack
 from deepesd.recipe.schema import Recipe, required
 from deepesd.storage import digest
 

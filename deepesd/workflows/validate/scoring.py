@@ -11,7 +11,7 @@ import xarray as xr
 from deepesd import __version__
 from deepesd.compute.steps import Step
 from deepesd.errors import InputError
-from deepesd.evaluate.realizations.scorer import REALIZATIONS, RealizationScorer
+from deepesd.evaluate.realizations import REALIZATIONS, RealizationScorer
 from deepesd.evaluate.scores import scores
 from deepesd.inputs.observations import observed
 from deepesd.model.sampling import sample

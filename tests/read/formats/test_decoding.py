@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from deepesd import InputError, open_field
 from deepesd.read.chunks import by_chunks, direct_dataset
-from deepesd.read.store import Array, open_store
+from deepesd.read.formats.arrays import Array
+from deepesd.read.store import open_store
 from tests.helpers import field, write
 from tests.read.server import serving
 

@@ -1,1 +1,0 @@
-"""`cligan`: downscale annual maximum precipitation."""
