@@ -3,16 +3,21 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 # pip would compile on one core. As it does, this passes over the few files that are not meant to be imported.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib || true
+# The tests start many processes, which would each compile the package and the tests if Python kept no bytecode.
+# A file's tests stay in one process, so that no other waits for the job that they share.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $$(nproc) --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test lint docs
+.PHONY: demo test quick lint docs
 
 demo: .venv/.train
 	$(BIN)/deepesd demo
 
-# The tests start many processes, which would each compile the package and the tests if Python kept no bytecode.
-# A file's tests stay in one process, so that no other waits for the job that they share.
 test: .venv/.test
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $$(nproc) --maxprocesses 8 --dist loadfile --no-loadscope-reorder
+	$(PYTEST)
+
+# What needs no cluster and no long training.
+quick: .venv/.test
+	$(PYTEST) -m "not slow"
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -14,10 +14,10 @@ import xarray as xr
 
 import deepesd
 from deepesd.evaluate.scores import scores
+from deepesd.inputs.models import load_model
 from deepesd.inputs.observations import observed
-from deepesd.inputs.trained_models import load_model
 from deepesd.training.architectures import ARCHITECTURES
-from deepesd.workflows.validate.predict import predict_test_period
+from deepesd.workflows.validate.hindcast import Hindcast
 
 SHOWN = {"tas": ["rmse"], "pr": ["rocss", "spearman"]}
 
@@ -28,9 +28,9 @@ def measure(path: Path, workdir: str, keys: dict[str, object], variable: str) ->
     deepesd.train(recipe)
     model = load_model(recipe, variable)
     truth = observed(recipe, variable, recipe.periods.test, model.runner.metadata.target).lazy()
-    with xr.open_dataset(predict_test_period(recipe, model, Path(workdir, "predicted.nc"))) as predicted:
+    with xr.open_dataset(Hindcast.of_test_period(recipe, model).write(recipe.workdir / "predicted.nc")) as predicted:
         scored = scores(truth, predicted[variable], variable, predicted.get("wet_probability"))
-    fit = model.runner.metadata.provenance["fit"]
+    fit = model.provenance.fit
     medians = [f"{float(scored[name].median()):.3f}" for name in SHOWN[variable]]
     return [*medians, f"{fit['parameters']:,}", f"{fit['cpu_seconds']:.1f}"]
 

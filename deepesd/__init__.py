@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 from deepesd.errors import DeepESDError, InputError, RecipeError, WorkError
 
 if TYPE_CHECKING:
-    from deepesd.model.api import Model
+    from deepesd.downscaling.api import Model
+    from deepesd.inputs.lazy_predictors import open_predictors
+    from deepesd.publish.datasets import open_ensemble
+    from deepesd.read.api import open_field
     from deepesd.recipe import Recipe
     from deepesd.workflows.derive.command import derive
-    from deepesd.workflows.open import open_ensemble, open_field, open_predictors
     from deepesd.workflows.perfect_model.command import perfect_model
     from deepesd.workflows.plan.command import plan
-    from deepesd.workflows.produce.command import produce
+    from deepesd.workflows.produce import produce
     from deepesd.workflows.report.command import report
     from deepesd.workflows.run import run
-    from deepesd.workflows.train.command import train
+    from deepesd.workflows.train import train
     from deepesd.workflows.validate.command import validate
     from deepesd.workflows.verify import verify
 
@@ -46,18 +48,18 @@ __all__ = [
 
 # Imported on first use, so that `deepesd --help` and the workers start quickly.
 _HOMES = {
-    "Model": "model.api",
+    "Model": "downscaling.api",
     "Recipe": "recipe",
     "derive": "workflows.derive.command",
-    "open_ensemble": "workflows.open",
-    "open_field": "workflows.open",
-    "open_predictors": "workflows.open",
+    "open_ensemble": "publish.datasets",
+    "open_field": "read.api",
+    "open_predictors": "inputs.lazy_predictors",
     "perfect_model": "workflows.perfect_model.command",
     "plan": "workflows.plan.command",
-    "produce": "workflows.produce.command",
+    "produce": "workflows.produce",
     "report": "workflows.report.command",
     "run": "workflows.run",
-    "train": "workflows.train.command",
+    "train": "workflows.train",
     "validate": "workflows.validate.command",
     "verify": "workflows.verify",
 }

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepesd.days import Period
 from deepesd.etccdi import YEARLY_INDICES
-from deepesd.workflows.derive.statistics import yearly_index
+from deepesd.workflows.derive.task import yearly_index
 
 gc.disable()  # until the package's own preload, which follows
 

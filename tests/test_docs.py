@@ -9,7 +9,7 @@ import pytest
 from pydantic import BaseModel
 
 from deepesd import Recipe
-from deepesd.recipe import cluster, publish, sections
+from deepesd.recipe import sections
 from tests.helpers import ROOT, deepesd
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,6 +54,6 @@ def test_recipes_load_and_links_resolve(page, tmp_path):
 
 def test_every_recipe_key_is_documented():
     words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", "".join(page.read_text() for page in PAGES)))))
-    defined = [value for module in (sections, cluster, publish) for value in vars(module).values()]
+    defined = list(vars(sections).values())
     models = [value for value in defined if isinstance(value, type) and issubclass(value, BaseModel)]
     assert {key for model in [Recipe, *models] for key in model.model_fields} <= words

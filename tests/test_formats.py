@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from deepesd import Model, Recipe, open_ensemble, verify
-from deepesd.publish.records import State, default_version, records, state_of
+from deepesd.publish.records import State, default_version, output_status, records
 
 VERSION_1 = Path(__file__).parent / "formats" / "1"
 VERSION_2 = VERSION_1.with_name("2")  # of the model folder, with weather, and of the records
@@ -28,7 +28,7 @@ def test_a_model_folder_gives_the_values_that_it_gave():
 def test_an_output_root_is_still_whole_and_done(folder, tmp_path):
     root = shutil.copytree(folder / "output", tmp_path / "output")
     (record,) = records(root)
-    assert state_of(root, record.path, record.fingerprint) == State.DONE
+    assert output_status(root, record).state == State.DONE
     assert default_version(root, keep=False) == record.facets["version"]
     assert verify(root).errors == []
 

@@ -53,7 +53,7 @@ def test_help_and_workers_import_little():
     listing = "print(sorted({'numpy', 'pandas', 'xarray', 'torch', 'pydantic'} & set(sys.modules)))"
     asking = f"import atexit, sys, deepesd.cli; atexit.register(lambda: {listing}); sys.argv[1:] = ['-h']"
     assert python(f"{asking}; deepesd.cli.main()").stdout.endswith("[]\n")
-    assert python(f"import sys, deepesd.workflows.produce.task; {listing}").stdout == "['numpy']\n"
+    assert python(f"import sys, deepesd.downscaling.job; {listing}").stdout == "['numpy']\n"
 
 
 def test_the_wheel_runs_the_demo_outside_the_checkout_and_without_torch(tmp_path):

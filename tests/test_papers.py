@@ -11,7 +11,7 @@ from deepesd import Recipe
 from deepesd.cli.app import registered_app
 from deepesd.training.entry import check_size
 from deepesd.workflows.compare.candidates import candidates
-from deepesd.workflows.compare.ranking import chosen_scores
+from deepesd.workflows.compare.trial import chosen_scores
 from tests.helpers import ROOT, deepesd
 from tests.project import training_data
 

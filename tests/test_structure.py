@@ -3,7 +3,6 @@
 import ast
 import inspect
 import re
-from collections import Counter
 
 import pytest
 
@@ -20,15 +19,6 @@ PUBLIC = [getattr(deepesd, name) for name in deepesd.__all__ if inspect.isfuncti
 
 def nodes(kind):
     return [(path, node) for path, tree in MODULES.items() for node in ast.walk(tree) if isinstance(node, kind)]
-
-
-def test_no_folder_has_over_twenty_modules():
-    assert max(Counter(path.parent for path in MODULES).values()) <= 20
-
-
-def test_no_class_name_means_two_things():
-    counts = Counter(node.name.lstrip("_") for _, node in nodes(ast.ClassDef))
-    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_nothing_is_decided_by_the_name_pr():

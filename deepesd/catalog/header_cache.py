@@ -6,11 +6,15 @@ An entry is JSON under gzip, whose CRC shows damage. Only the classes in `_CLASS
 import base64
 import gzip
 import json
+import math
+import os
+import time
 import zlib
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +25,13 @@ from deepesd.read.horizontal import GridLayout
 from deepesd.read.store import Asset, UnreachableError, identity
 from deepesd.read.timeaxis import TimeAxis, Window
 from deepesd.regrid.grid import Grid
+from deepesd.revisions import reader_version
 from deepesd.storage import digest
 
+if TYPE_CHECKING:
+    from deepesd.compute.executor import Executor
+
+_TRIAL_SECONDS = 0.3
 Inspection = tuple[list[Header], dict[str, str]]  # as `inspect` gives it
 
 FORMAT_VERSION = 1
@@ -43,13 +52,12 @@ class HeaderCache:
     """
 
     folder: Path
-    reader_version: str
     _loaded: dict[HeaderQuery, Inspection | UnreachableError] = field(default_factory=dict)
     _layouts: dict[str, GridLayout] = field(default_factory=dict)
 
-    def __reduce__(self) -> tuple[type, tuple[Path, str]]:
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
         """Travels to a worker without what it has loaded."""
-        return HeaderCache, (self.folder, self.reader_version)
+        return HeaderCache, (self.folder,)
 
     def inspect(self, query: HeaderQuery) -> Inspection:
         """As `inspect`. An error is not kept, since its cause may pass."""
@@ -78,15 +86,33 @@ class HeaderCache:
         with suppress(OSError, TypeError):  # a plan needs no right to write
             _write(self._entry(query), encode([[self._stored(header) for header in headers], absent]))
 
+    def read_ahead(self, queries: Sequence[HeaderQuery], executor: "Executor") -> None:
+        """Read the headers that are not stored yet. The first few show whether the rest is worth workers."""
+        absent = [query for query in dict.fromkeys(queries) if not self.load(query)]
+        start = time.monotonic()
+        done = 0
+        while done < len(absent) and (not done or time.monotonic() - start < _TRIAL_SECONDS):
+            _store_headers((self, [absent[done]]))
+            done += 1
+        if done == len(absent):
+            return
+        seconds_each = (time.monotonic() - start) / done
+        size = math.ceil(_TRIAL_SECONDS / seconds_each) or 1
+        parts = [(self, absent[at : at + size]) for at in range(done, len(absent), size)]
+        # The workers' results come through the folder, so without the right to write there they are of no use.
+        seconds = size * seconds_each if os.access(self.folder, os.W_OK) else 0
+        with executor.on_this_node() as local:
+            local.map(f"reading the headers of {len(absent) - done} files", _store_headers, parts, seconds=seconds)
+
     def _entry(self, query: HeaderQuery) -> Path:
         stated = _fields(query.asset) | {"storage_options": ""}  # credentials change, and say nothing of the file
-        key = digest(FORMAT_VERSION, self.reader_version, stated, query.channels, identity(query.asset))
+        key = digest(FORMAT_VERSION, reader_version(), stated, query.channels, identity(query.asset))
         return self.folder / key[:2] / f"{key}.json.gz"
 
     def _stored(self, header: Header) -> dict[str, object]:
         """Of the asset, which may hold secrets, only what reading has found out."""
         layout = header.layout
-        name = digest(FORMAT_VERSION, self.reader_version, _fields(layout) | {"grid": _fields(layout.grid)})
+        name = digest(FORMAT_VERSION, reader_version(), _fields(layout) | {"grid": _fields(layout.grid)})
         if name not in self._layouts:
             _write(self.folder / "grids" / f"{name}.json.gz", encode(layout))
             self._layouts[name] = layout
@@ -113,8 +139,8 @@ def _write(path: Path, content: bytes) -> None:
     path.write_bytes(content)
 
 
-def store_headers(task: tuple[HeaderCache, list[HeaderQuery]]) -> None:
-    """A worker's task. A file that cannot be read is left to `inspect`, which fails its member with the cause."""
+def _store_headers(task: tuple[HeaderCache, list[HeaderQuery]]) -> None:
+    """Store headers. A file that cannot be read is left to `inspect`, which fails its member with the cause."""
     cache, queries = task
     for query in queries:
         with suppress(InputError):

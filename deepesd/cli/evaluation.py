@@ -17,10 +17,13 @@ def validate(
     recipe: RecipePath, workdir: Workdir = None, workers: WorkerCount = None, settings: Settings = None
 ) -> None:
     """Predict the test period and the folds from the reanalysis, score them, and write a report."""
+    from deepesd.compute.executor import Executor
     from deepesd.workflows.validate.command import validate_and_report
 
-    found, written = validate_and_report(load(recipe, workdir, workers, settings))
-    printing.scores(found)
+    loaded = load(recipe, workdir, workers, settings)
+    with Executor(loaded.cluster) as executor:
+        scores, written = validate_and_report(loaded, executor)
+    printing.scores(scores)
     printing.result(written)
 
 

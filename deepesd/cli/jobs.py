@@ -98,7 +98,7 @@ def run(
 
 
 def run_all(recipe: "Recipe", overwrite: bool = False) -> bool:
-    start_fork_server("deepesd.workflows.run")  # each stage starts workers of its own
+    start_fork_server("deepesd.workflows.run")
     outcome = deepesd.run(recipe, overwrite=overwrite)
     if outcome.scores:
         print()

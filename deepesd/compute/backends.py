@@ -5,30 +5,22 @@ import importlib
 import inspect
 import logging
 import math
-import os
 import shutil
 from contextlib import ExitStack
 from types import ModuleType
 from typing import Any
 
 import dask
-from dask.system import cpu_count
 from distributed import Client, LocalCluster, Nanny, SpecCluster, Worker
 
 from deepesd.compute.batch import BatchScheduler, JobGroup, JobKeeper, last_line
 from deepesd.compute.job_options import batch_options
-from deepesd.compute.processes import deaf_to_ctrl_c, start_fork_server
+from deepesd.compute.processes import allowed_cpus, deaf_to_ctrl_c, start_fork_server
 from deepesd.errors import InputError, RecipeError, WorkError
 from deepesd.recipe.sections import Cluster
 
 log = logging.getLogger(__name__)
 _CONNECT_TIMEOUT, _WORKER_TIMEOUT = 10, 600  # seconds
-
-
-def allowed_cpus() -> int:
-    """The least of the CPU affinity, the cgroup's quota and the batch allocation."""
-    stated = next(filter(None, map(os.environ.get, ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS"))), "")
-    return max(min([cpu_count(), *([int(stated)] if stated.isdigit() else [])]), 1)
 
 
 def has_gpu_workers(section: Cluster) -> bool:

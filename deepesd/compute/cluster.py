@@ -4,10 +4,10 @@ import logging
 import os
 import sys
 import types
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import dask
 from dask.utils import funcname
@@ -16,15 +16,14 @@ from distributed.scheduler import NoValidWorkerError, NoWorkerError
 
 from deepesd.compute import backends
 from deepesd.compute.batch import BatchScheduler
+from deepesd.compute.executor import Task
 from deepesd.compute.processes import WORKER_ENVIRONMENT, kept_environment
 from deepesd.compute.progress import Report, display
 from deepesd.compute.worker import run_task
-from deepesd.errors import DeepESDError, WorkError
+from deepesd.errors import WorkError
 from deepesd.recipe.sections import Cluster
 
 log = logging.getLogger(__name__)
-Task = TypeVar("Task")
-Result = TypeVar("Result")
 
 _SETTINGS = {
     "distributed.worker.profile.enabled": False,
@@ -38,121 +37,82 @@ _SETTINGS = {
 
 
 class Workers:
-    """A cluster. A local one starts at once; any other, which may cost an allocation, when first needed."""
+    """A running dask cluster, for the `Executor`."""
 
     def __init__(self, section: Cluster) -> None:
-        self._section, self._stack = section, ExitStack()
-        self._client: Client | None = None
-        self._routes: dict[bool, dict[str, Any]] = {}
+        self.section = section
         self._topic = f"deepesd-progress-{os.urandom(8).hex()}"  # others may use the same scheduler
         self._report: Report | None = None
+        with ExitStack() as stack:
+            stack.enter_context(_isolated())
+            self.client = backends.connect(section, stack)
+            self._routes = routes(self.client, section)
+            self.client.subscribe_topic(self._topic, self._show_progress)
+            self.close = stack.pop_all().close
 
-    def start(self) -> Client:
-        if self._client is None:
-            self._stack.enter_context(_isolated())
-            self._client = backends.connect(self._section, self._stack)
-            self._routes = routes(self._client, self._section)
-            self._client.subscribe_topic(self._topic, self._show_progress)
-        return self._client
-
-    def close(self) -> None:
-        self._client = None
-        self._stack.close()
-
-    def submit(
-        self,
-        function: Callable[..., Any],
-        task: object,
-        *earlier: Future | list[Future],
-        priority: int = 0,
-        inference: bool = False,
-        memory: int = 0,
-    ) -> Future:
-        """Run `function(task, *values of the earlier futures)`.
-
-        A task that states its `memory`, in bytes, waits on its worker until the node has that much to spare.
-        """
-        client = self.start()
-        # As a partial, the task is opaque to dask, which would otherwise search all of it for futures.
-        call, key = partial(function, task), f"{funcname(function)}-{os.urandom(8).hex()}"
-        wrapped = partial(run_task, call, self._topic, int(memory), bool(self._routes[True]))
-        return client.submit(wrapped, *earlier, key=key, priority=priority, **self._routes[inference])
-
-    def completed(self, title: str, futures: Sequence[Future]) -> Iterator[tuple[Future, Any, DeepESDError | None]]:
-        """Each future as it finishes, with its value or its error. It can then be given to no further task."""
+    def run(self, title: str, ordered: Sequence[Task], listed: set[str]) -> Iterator[tuple[Task, Any]]:
+        """Submit the tasks, and yield each listed one as it ends, with its value or its exception."""
+        submitted = {future: task for future, task in self._submit(ordered).items() if task.key in listed}
+        total = len(submitted)
         with display(title) as report:
             self._report = report
             try:
-                for done, future in enumerate(as_completed(futures, loop=self.start().loop), 1):
-                    report(title, done, len(futures), "")
-                    yield future, *self._collect(future)
+                for done, future in enumerate(as_completed(list(submitted), loop=self.client.loop), 1):
+                    report(title, done, total, "")
+                    yield submitted.pop(future), self._collect(future)
             finally:
                 self._report = None
+                for future in submitted:
+                    future.release()
 
-    def _collect(self, future: Future) -> tuple[Any, DeepESDError | None]:
+    def _submit(self, ordered: Sequence[Task]) -> dict[Future, Task]:
+        futures: dict[str, Future] = {}
+        for rank, task in enumerate(ordered):
+            input_keys = [need.key for need in task.inputs or ()]
+            futures[task.key] = self.client.submit(
+                # As a partial, the task is opaque to dask, which would otherwise search all of it for futures.
+                partial(run_task, task.alone(), input_keys, self._topic, bool(self._routes[True])),
+                [futures[key] for key in input_keys],
+                *(futures[need.key] for need in task.after),
+                key=f"{funcname(task.function)}-{os.urandom(8).hex()}",
+                priority=-rank,
+                **self._routes[task.gpu],
+            )
+        return {futures[task.key]: task for task in ordered}
+
+    def _collect(self, future: Future) -> Any:
+        """Fetch a task's value or exception, and log what it logged."""
         try:
-            outcome = future.result()
+            returned = future.result()
         except (NoWorkerError, NoValidWorkerError) as error:
-            scheduler = getattr(self.start().cluster, "scheduler", None)
+            scheduler = getattr(self.client.cluster, "scheduler", None)
             failure = scheduler.failure if isinstance(scheduler, BatchScheduler) else ""
             raise WorkError(failure or str(error)) from error
+        except KilledWorker:
+            if self.section.kind not in ("slurm", "pbs"):
+                return WorkError("its workers died again and again; the usual cause is too little memory")
+            return WorkError(
+                "its task was cut off again and again, by its job's wall time or for want of memory, as the jobs' "
+                "logs say. Raise cluster.walltime or cluster.memory, or those in cluster.gpu_options for GPU jobs"
+            )
         except Exception as error:  # one task's failure, of whatever kind, must not stop the rest
             log.debug("a task failed", exc_info=True)
-            return None, _explained(error, self._section)
+            return error
         future.release()  # or dask would run the task again when the worker that holds its value goes
-        for level, line in outcome.log_lines:
+        for level, line in returned.log_lines:
             log.log(level, "%s", line)
-        return outcome.value, None
+        return returned.value
 
     def _show_progress(self, event: tuple[float, tuple[str, int, int, str]]) -> None:
         if report := self._report:
             report(*event[1])
 
-    def map(
-        self,
-        title: str,
-        function: Callable[[Task], Result],
-        tasks: Sequence[Task],
-        inference: bool = False,
-        memory: int = 0,
-    ) -> list[Result]:
-        """`function` of each task, in order. The first failure is raised."""
-        futures = [self.submit(function, task, inference=inference, memory=memory) for task in tasks]
-        values = {}
-        for future, value, error in self.completed(title, futures):
-            if error:
-                raise error
-            values[future] = value
-        return [values[future] for future in futures]
 
-
-def _explained(error: Exception, section: Cluster) -> DeepESDError:
-    if isinstance(error, KilledWorker) and section.kind in ("slurm", "pbs"):
-        return WorkError(
-            "its task was cut off again and again, by its job's wall time or for want of memory, as the jobs' logs "
-            "say. Raise cluster.walltime or cluster.memory, or those in cluster.gpu_options for GPU jobs"
-        )
-    if isinstance(error, KilledWorker):
-        return WorkError("its workers died again and again; the usual cause is too little memory")
-    return error if isinstance(error, DeepESDError) else WorkError(f"{type(error).__name__}: {error}")
-
-
-@contextmanager
-def open_workers(section: Cluster) -> Iterator[Workers]:
-    workers = Workers(section)
-    try:
-        if section.kind == "local":
-            workers.start()
-        yield workers
-    finally:
-        workers.close()
-
-
-def cpu_workers(section: Cluster) -> AbstractContextManager[Workers]:
-    """The recipe's cluster, for work that needs no GPU."""
+def without_gpus(section: Cluster) -> Cluster:
+    """Give the recipe's cluster as it is needed for work on the CPU."""
     if section.kind == "cuda":
-        return open_workers(Cluster(workers=section.workers))
-    return open_workers(section.model_copy(update={"device": "cpu"}))
+        return Cluster(workers=section.workers)
+    return section.model_copy(update={"device": "cpu"}) if backends.has_gpu_workers(section) else section
 
 
 def routes(client: Client, section: Cluster) -> dict[bool, dict[str, Any]]:

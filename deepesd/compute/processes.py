@@ -5,6 +5,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from multiprocessing import forkserver, resource_tracker
 
 # What libraries read as they load. The command sets it too, unless the user has.
@@ -23,12 +24,24 @@ WORKER_ENVIRONMENT = LIBRARY_ENVIRONMENT | {
 }
 
 
+# True while a task runs on a CPU worker of a cluster that also has GPU workers.
+beside_gpu_workers: ContextVar[bool] = ContextVar("beside_gpu_workers", default=False)
+
+
+def allowed_cpus() -> int:
+    """Count the CPUs: the least of the CPU affinity, the cgroup's quota and the batch allocation."""
+    from dask.system import cpu_count
+
+    stated = next(filter(None, map(os.environ.get, ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS"))), "")
+    return max(min([cpu_count(), *([int(stated)] if stated.isdigit() else [])]), 1)
+
+
 def start_fork_server(*modules: str) -> None:
     """Returns at once. The sooner it is called, the more of the server's imports overlap with ours.
 
     Workers start with what `produce` needs, and with the `modules` of the first call.
     """
-    forkserver.set_forkserver_preload([*modules, "deepesd.workflows.produce.preload"])
+    forkserver.set_forkserver_preload([*modules, "deepesd.downscaling.preload"])
     with kept_environment(), deaf_to_ctrl_c():
         # The server must import the same packages as we do, whatever lies in the current folder.
         os.environ.update(WORKER_ENVIRONMENT, PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(sys.path))

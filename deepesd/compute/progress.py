@@ -19,14 +19,23 @@ Item = TypeVar("Item")
 
 # Takes a title, the steps done, the steps in all, and a remark.
 Report = Callable[[str, int, int, str], None]
-# Set while a task runs on a worker, whose own terminal and log nobody sees.
-report_to_client: ContextVar[Report | None] = ContextVar("report_to_client", default=None)
+_reporting_to: ContextVar[Report | None] = ContextVar("reporting_to", default=None)
+
+
+@contextmanager
+def reporting_to(report: Report | None) -> Iterator[None]:
+    """Send the progress of a task to the display of all tasks. Nobody sees a worker's own terminal."""
+    token = _reporting_to.set(report or _reporting_to.get())
+    try:
+        yield
+    finally:
+        _reporting_to.reset(token)
 
 
 @contextmanager
 def tracking(title: str) -> Iterator[Callable[[int, int, str], None]]:
     """Yield a function that takes the steps done, the steps in all, and a remark. It works inside a task too."""
-    if send := report_to_client.get():
+    if send := _reporting_to.get():
         yield partial(send, title)
         return
     with display(title) as report:

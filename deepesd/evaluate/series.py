@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -16,6 +17,9 @@ from deepesd.evaluate.sites import layout_of
 from deepesd.targets import TARGETS, target_variable
 from deepesd.variables import lookup
 
+Data = TypeVar("Data", xr.DataArray, xr.Dataset)
+
+_SMALL = 100 * 2**20  # bytes
 READ_VALUES = 8_000_000  # read at once, unless one source chunk is larger
 BLOCK_VALUES = 400_000  # worked on at once; a score needs about twenty float64 copies
 SPOOL_BYTES = 32 * 2**20  # a longer record waits in a temporary file
@@ -175,3 +179,8 @@ def on_shared_days(fields: Sequence[xr.DataArray]) -> list[xr.DataArray]:
         field if shared.size == time_index.days.size else field.isel(time=np.searchsorted(time_index.days, shared))
         for field, time_index in zip(fields, time_indexes, strict=True)
     ]
+
+
+def loaded_if_small(values: Data) -> Data:
+    """Load what is gone over several times if it fits in memory, and otherwise leave it lazy."""
+    return values.compute(scheduler="synchronous") if values.nbytes < _SMALL else values

@@ -1,28 +1,31 @@
 """The GCM runs in a recipe's catalogs: which of them can drive the networks, and why not the others."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from deepesd.catalog.corrections import FileCorrection, check_corrections
 from deepesd.catalog.coverage import Coverage, Request, cover, first_queries
+from deepesd.catalog.header_cache import HeaderCache
 from deepesd.catalog.members import Member, Row, by_member, variable_names
 from deepesd.catalog.missing import Missing, NotListedError, esgf_searches, missing_in
 from deepesd.catalog.search import search
 from deepesd.catalog.table import read_catalog, read_datastore
+from deepesd.compute.executor import HERE, Executor
 from deepesd.compute.progress import counted
 from deepesd.days import Period, distinct, month_of
+from deepesd.downscaling.predictors import GcmPredictors
+from deepesd.downscaling.signal import SignalPlanner
 from deepesd.errors import InputError
-from deepesd.inputs.driving_run import DrivingRun
-from deepesd.inputs.gcm_headers import header_cache, read_ahead
+from deepesd.inputs.models import TrainedModel
 from deepesd.model.metadata import PredictorChoice, Predictors
 from deepesd.read.field import regridder_for
 from deepesd.recipe.schema import Recipe, required
 from deepesd.recipe.sections import Catalog, Ensemble
 
-if TYPE_CHECKING:
-    from deepesd.compute.cluster import Workers
+_FEW_FILES = 100
 
 
 def catalog_table(ensemble: Ensemble) -> pd.DataFrame:
@@ -73,19 +76,12 @@ class Unusable:
 
 
 def find_driving_runs(
-    recipe: Recipe, table: pd.DataFrame, predictors: Predictors, glob: str | None = None
-) -> tuple[list[DrivingRun], list[Unusable]]:
-    """The members whose files are at hand and usable, and why each other one is not."""
-    covered, unusable = find_members(recipe, table, predictors, glob)
-    runs = [DrivingRun(recipe, predictors, coverage) for coverage in covered if not coverage.out_of_reach]
+    recipe: Recipe, table: pd.DataFrame, predictors: Predictors, glob: str | None = None, executor: Executor = HERE
+) -> tuple[list[GcmPredictors], list[Unusable]]:
+    """Find the members whose files are at hand and usable, and why each other one is not."""
+    covered, unusable = judge_members(recipe, list_members(recipe, table, predictors, glob), executor)
+    runs = [GcmPredictors(recipe, predictors, coverage) for coverage in covered if not coverage.out_of_reach]
     return runs, [*(Unusable(c.member, c.out_of_reach, is_failure=True) for c in covered if c.out_of_reach), *unusable]
-
-
-def find_members(
-    recipe: Recipe, table: pd.DataFrame, predictors: PredictorChoice, glob: str | None = None
-) -> tuple[list[Coverage], list[Unusable]]:
-    """As `find_driving_runs`, but a member whose files are out of reach is judged by its rows of the catalog."""
-    return judge_members(recipe, list_members(recipe, table, predictors, glob))
 
 
 @dataclass(frozen=True)
@@ -118,13 +114,13 @@ def list_members(recipe: Recipe, table: pd.DataFrame, predictors: PredictorChoic
     return Listing(predictors, request, {member: rows.get(member, []) for member in members})
 
 
-def judge_members(
-    recipe: Recipe, listing: Listing, workers: "Workers | None" = None
-) -> tuple[list[Coverage], list[Unusable]]:
-    """By the headers of their files. `workers` may read those."""
+def judge_members(recipe: Recipe, listing: Listing, executor: Executor) -> tuple[list[Coverage], list[Unusable]]:
+    """Sort the members into usable and not, by their files' headers. One out of reach is judged by its rows."""
     queries = [query for member, rows in listing.rows.items() for query in first_queries(member, rows, listing.request)]
-    if cache := header_cache(recipe, len(queries)):
-        read_ahead(cache, queries, recipe.cluster, workers)
+    cache = None
+    if len(queries) >= _FEW_FILES or recipe.workdir.exists():  # a first look at a small catalog leaves no workdir
+        cache = HeaderCache(recipe.workdir / "cache" / "headers")
+        cache.read_ahead(queries, executor)
     request, usable, unusable = replace(listing.request, header_cache=cache), [], []
     for member, rows in counted("checking the members' days", list(listing.rows.items())):
         try:
@@ -138,11 +134,63 @@ def judge_members(
 
 
 def _refuse_early(recipe: Recipe, predictors: PredictorChoice, coverage: Coverage) -> None:
-    """What would otherwise fail after hours."""
+    """Refuse what would otherwise fail after hours."""
     if coverage.request.reference:
         wanted = {month for days in coverage.days.values() for month in distinct(month_of(days)).tolist()}
         if lacking := sorted(wanted - set(month_of(coverage.reference_days).tolist())):
             raise InputError(f"the reference period {predictors.reference} has no day in the months {lacking}")
     if isinstance(predictors, Predictors) and not coverage.out_of_reach:
-        for file_slice in DrivingRun(recipe, predictors, coverage).file_slices:
+        for file_slice in GcmPredictors(recipe, predictors, coverage).file_slices:
             regridder_for(file_slice.header, predictors.grid, predictors.regrid)
+
+
+def rows_with(ensemble: Ensemble, table: pd.DataFrame, variable: str) -> dict[Member, list[Row]]:
+    """Find the selected members that list the variable in one of the recipe's experiments, with those rows."""
+    within = {"experiment_id": [*ensemble.experiments, "historical"], "variable_id": variable_names(variable)}
+    return by_member(search(table, ensemble.select, within))
+
+
+def own_coverage(
+    ensemble: Ensemble,
+    member: Member,
+    rows: list[Row],
+    variable: str,
+    *,
+    experiments: Mapping[str, Period],
+    months: tuple[int, ...],
+) -> Coverage:
+    """Find the files that give the variable in these experiments, or an error that says what is missing."""
+    asked = ensemble.model_copy(update={"experiments": dict(experiments)})
+    coverage = cover(member, rows, request_for(asked, (variable,), months))
+    if coverage.out_of_reach:
+        raise InputError(coverage.out_of_reach)
+    return coverage
+
+
+def own_variable_coverage(recipe: Recipe, table: pd.DataFrame, predictors: Coverage, variable: str) -> Coverage:
+    """Find a member's own variable, over the experiments and the reference period that its predictors cover."""
+    ensemble, member = required(recipe.ensemble, "ensemble", "to say which runs there are"), predictors.member
+    rows = rows_with(ensemble, table[table.source_id == member.source_id], variable).get(member, [])
+    experiments = {name: period for name, period in predictors.request.experiments.items() if name in predictors.days}
+    try:
+        coverage = cover(
+            member, rows, replace(predictors.request, channels=(variable,), experiments=experiments, reach=0)
+        )
+    except InputError as error:
+        raise InputError(f"`signal: driver` and `perfect-model` need its own {variable}, but {error}") from error
+    if coverage.out_of_reach and not predictors.out_of_reach:
+        raise InputError(coverage.out_of_reach)
+    return coverage
+
+
+def signal_planner(run: GcmPredictors, table: pd.DataFrame, model: TrainedModel) -> SignalPlanner:
+    """Prepare a model's change signal for a run. `signal: driver` finds the GCM's own variables in `table`."""
+    needed = model.variables if model.section.signal == "driver" else ()
+    return SignalPlanner(
+        run=run,
+        runner=model.runner,
+        name=model.section.signal,
+        rain_rate=model.section.rain_rate,
+        sampling=model.sampling,
+        gcm_variables=[own_variable_coverage(run.recipe, table, run.coverage, name) for name in needed],
+    )

@@ -8,28 +8,106 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from deepesd.compute.steps import compute_here
+from deepesd.compute.executor import HERE, Executor, Task
 from deepesd.days import month_count_of, runs_of, year_of
+from deepesd.downscaling.harmonize import Harmonizer, Statistics, harmonize, plan_harmonization
+from deepesd.downscaling.predictors import GcmPredictors, PredictorSeries
+from deepesd.downscaling.signal import AnchoredSignal, Signal, SignalPlanner, by_day
+from deepesd.errors import InputError
 from deepesd.harmonize.context import context_names
 from deepesd.harmonize.monthly import Adjustment, standardized_by
-from deepesd.inputs.driving_run import DrivingRun, HarmonizationWindow
-from deepesd.inputs.predictor_series import PredictorSeries
-from deepesd.inputs.run_statistics import Statistics, by_day
-from deepesd.inputs.signal_steps import SignalPlanner, anchored_signal
-from deepesd.inputs.signals import NetworkSignal
-from deepesd.inputs.trained_models import is_trained, load_model
-from deepesd.model.metadata import ReanalysisStatistics
+from deepesd.inputs.gcm import catalog_table, find_driving_runs, signal_planner
+from deepesd.inputs.models import chosen, is_trained, load_model
+from deepesd.inputs.reanalysis import Reanalysis
+from deepesd.model.metadata import Predictors, ReanalysisStatistics
 from deepesd.read.field import labelled
 from deepesd.read.lazy import lazy_stack
+from deepesd.recipe.schema import Recipe, required
+
+STAGES = ("regridded", "harmonized", "standardized")
 
 
-def predictors_of(run: DrivingRun, experiment: str, stage: str, statistics: ReanalysisStatistics | None) -> xr.Dataset:
-    """Nothing is read until a value is asked for. `statistics` may be None only for the stage regridded."""
+def open_predictors(
+    recipe: Recipe, member: str, experiment: str, *, stage: str = "harmonized", model: str | None = None
+) -> xr.Dataset:
+    """Open what the network is given for one member and experiment, lazily.
+
+    Parameters
+    ----------
+    recipe : Recipe
+    member : str
+        A glob that matches one member.
+    experiment : str
+        One of `ensemble.experiments`.
+    stage : {"regridded", "harmonized", "standardized"}
+        How far the predictors are taken.
+    model : str, optional
+        A trained model whose reanalysis statistics to use. By default they are taken from the recipe's reanalysis,
+        or from its first model if it has none.
+
+    Returns
+    -------
+    xarray.Dataset
+        One variable per channel and context day, fit for `Model.predict`. If the recipe's models have a `signal`, what
+        it needs comes along as coordinates: `slow_change` for `anchored`, and `<variable>_correction` for `driver`.
+
+    Raises
+    ------
+    InputError
+        If the glob matches no usable member, or several.
+
+    Examples
+    --------
+    >>> predictors = deepesd.open_predictors(deepesd.Recipe.load("deepesd-demo/recipe.yaml"), "SYNTH-B", "ssp585")
+    """
+    if stage not in STAGES:
+        raise InputError(f"the stage {stage!r} is not one of {', '.join(STAGES)}")
+    statistics: ReanalysisStatistics | None
+    if model or not recipe.predictors.reanalysis:
+        trained = load_model(recipe, next(iter(chosen(recipe, model))))
+        predictors, statistics = trained.predictors, trained.runner.metadata.statistics
+    else:
+        reanalysis = Reanalysis.of(recipe)
+        predictors = reanalysis.predictors
+        statistics = None
+        if stage != "regridded":
+            with Executor(recipe.cluster) as executor:
+                statistics = reanalysis.statistics(recipe.periods.train or predictors.reference, executor)
+    table = catalog_table(required(recipe.ensemble, "ensemble", "to say which runs there are"))
+    run = _one_run(recipe, table, predictors, member, experiment)
+    return predictors_of(run, experiment, stage, statistics).assign_coords(
+        signal_coordinates(run, table, experiment, list(chosen(recipe, model)) if recipe.models else [])
+    )
+
+
+def _one_run(
+    recipe: Recipe, table: pd.DataFrame, predictors: Predictors, member: str, experiment: str
+) -> GcmPredictors:
+    runs, unusable = find_driving_runs(recipe, table, predictors, member)
+    if not runs:
+        raise InputError("\n".join(f"{item.member.id} is not usable: {item.reason}" for item in unusable[:10]))
+    if len(runs) > 1:
+        raise InputError(f"{member!r} matches {', '.join(run.coverage.member.id for run in runs)}: name one of them")
+    coverage = runs[0].coverage
+    if experiment not in coverage.days:
+        raise InputError(f"{coverage.member.id} runs {', '.join(coverage.days)} in this recipe, and not {experiment}")
+    return runs[0]
+
+
+def predictors_of(
+    run: GcmPredictors, experiment: str, stage: str, statistics: ReanalysisStatistics | None
+) -> xr.Dataset:
+    """Open a run's predictors at a stage. Nothing is read until a value is asked for.
+
+    `statistics` may be None only for the stage regridded.
+    """
     days, predictors, grid = run.coverage.days[experiment], run.predictors, run.predictors.grid
-    window = run.window(experiment, days)
-    source = _LazyPredictors(run, window, stage, statistics)
+    window = plan_harmonization(run, experiment, days)
+    harmonizer = Harmonizer() if stage == "regridded" else window.harmonizer
+    tasks = (*window.reading, *run.tasks(harmonizer.keys))
+    source = _LazyPredictors(harmonizer, tasks, statistics, is_standardized=stage == "standardized")
     names = context_names(predictors.channels, predictors.context_days)
-    years = run.network_series(window).years(days)
+    years = window.series.years(days)
     values = lazy_stack([(partial(source.read, year, own), (len(own), len(names), *grid.shape)) for own, year in years])
     # The dates are made once and shared, as they take longer than all the rest.
     calendar = run.coverage.calendar
@@ -45,32 +123,27 @@ def predictors_of(run: DrivingRun, experiment: str, stage: str, statistics: Rean
     return xr.Dataset(fields, attrs={"stage": stage, "member": run.coverage.member.id, "experiment": experiment})
 
 
+@dataclass(frozen=True, eq=False)
 class _LazyPredictors:
-    def __init__(
-        self, run: DrivingRun, window: HarmonizationWindow, stage: str, statistics: ReanalysisStatistics | None
-    ) -> None:
-        self._harmonizer, self._stage, self._statistics = window.harmonizer, stage, statistics
-        self._steps = (
-            *run.reading(window.source),
-            *(() if stage == "regridded" else run.steps(window.harmonizer.keys)),
-        )
+    harmonizer: Harmonizer
+    tasks: tuple[Task, ...]  # that fill the cache and take the statistics
+    statistics: ReanalysisStatistics | None
+    is_standardized: bool
 
     @cached_property
     def _adjustments(self) -> list[Adjustment]:
-        known = compute_here(self._steps, {})
-        if self._stage == "regridded" or not self._statistics:
-            return []
-        return self._harmonizer.adjustments(known, self._statistics)
+        taken = HERE.values("reading", self.tasks)
+        return self.harmonizer.adjustments(taken, self.statistics) if self.statistics else []
 
     def read(self, year: PredictorSeries, days: np.ndarray) -> np.ndarray:
-        adjustments = self._adjustments
-        if self._statistics and self._stage == "standardized":
-            return year.network_inputs(year.values(), days, self._statistics, adjustments)
-        return year.stacked(year.harmonized(year.values(), adjustments), days)
+        harmonized = harmonize(year, self._adjustments)
+        if self.statistics and self.is_standardized:
+            return harmonized.standardized(self.statistics, days)
+        return harmonized.stacked(harmonized.values(), days)
 
 
-def signal_coordinates(run: DrivingRun, table: pd.DataFrame, experiment: str, models: list[str]) -> dict[str, Any]:
-    """What `Model.predict` needs to apply the signals of these models of the recipe."""
+def signal_coordinates(run: GcmPredictors, table: pd.DataFrame, experiment: str, models: list[str]) -> dict[str, Any]:
+    """Give what `Model.predict` needs to apply the signals of these models of the recipe."""
     recipe, days = run.recipe, run.coverage.days[experiment]
     coordinates: dict[str, Any] = {}
     years = [days[year] for year in runs_of(year_of(days))]
@@ -84,9 +157,7 @@ def signal_coordinates(run: DrivingRun, table: pd.DataFrame, experiment: str, mo
         if recipe.models[name].signal == "driver" and is_trained(recipe, name):
             model = load_model(recipe, name)
             metadata = model.runner.metadata
-            planner = SignalPlanner(
-                run=run, section=model.section, runner=model.runner, sampling=model.sampling, table=table
-            )
+            planner = signal_planner(run, table, model)
             shape = len(metadata.variables), len(metadata.sites)
             correction = _LazyCorrection(planner, experiment)
             values = lazy_stack([(partial(correction.read, own), (len(own), *shape)) for own in years])
@@ -98,15 +169,16 @@ def signal_coordinates(run: DrivingRun, table: pd.DataFrame, experiment: str, mo
 
 @dataclass(frozen=True, eq=False)
 class _LazySlowChange:
-    run: DrivingRun
+    run: GcmPredictors
     experiment: str
 
     @cached_property
     def _change(self) -> np.ndarray:
         """(days, channels) of the whole experiment, which is small."""
         days = self.run.coverage.days[self.experiment]
-        signal, months = anchored_signal(self.run, self.experiment, days, rain_rate=0), np.unique(month_count_of(days))
-        return by_day(signal.change(compute_here(self.run.steps(signal.keys), {}), months), months, days)
+        months = np.unique(month_count_of(days))
+        signal = AnchoredSignal.plan(self.run, self.experiment, days, rain_rate=0)
+        return by_day(signal.change(HERE.values("reading", self.run.tasks(signal.keys)), months), months, days)
 
     def read(self, days: np.ndarray) -> np.ndarray:
         return self._change[np.searchsorted(self.run.coverage.days[self.experiment], days)]
@@ -118,12 +190,12 @@ class _LazyCorrection:
     experiment: str
 
     @cached_property
-    def _signal(self) -> tuple[NetworkSignal, Statistics]:
+    def _signal(self) -> tuple[Signal, Statistics]:
         """One for the whole experiment, so that its years share the smoothing of the reference period."""
         run = self.planner.run
         signal = self.planner.signal(self.experiment, run.coverage.days[self.experiment])
-        return signal, compute_here(run.steps(signal.keys), {})
+        return signal, HERE.values("reading", run.tasks(signal.keys))
 
     def read(self, days: np.ndarray) -> np.ndarray:
         signal, statistics = self._signal
-        return np.asarray(signal.applied(statistics, self.planner.runner.metadata, days).correction(days))
+        return np.asarray(signal.by_month(statistics, self.planner.runner.metadata, days).correction(days))

@@ -9,8 +9,7 @@ import pandas as pd
 
 from deepesd.days import Period, season_years
 from deepesd.errors import InputError
-from deepesd.inputs.gcm import catalog_table
-from deepesd.inputs.gcm_fields import own_coverage, rows_with
+from deepesd.inputs.gcm import catalog_table, own_coverage, rows_with
 from deepesd.read.field import Field
 from deepesd.read.understood import Understanding, understood
 from deepesd.recipe.schema import Recipe, required

@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from deepesd.compute.executor import HERE, Executor, Task
 from deepesd.days import SHORT_RUN, Period, describe_days, is_among, iso, to_ordinals
+from deepesd.downscaling.cache import PredictorCache, Regridding
+from deepesd.downscaling.predictors import PredictorSeries, with_context
 from deepesd.errors import InputError
-from deepesd.inputs.predictor_cache import Extraction, PredictorCache, Regridding, extract, is_quick_to_read
-from deepesd.inputs.predictor_series import PredictorSeries, with_context
 from deepesd.inputs.sources import headers_of
 from deepesd.model.metadata import PredictorChoice, Predictors, ReanalysisStatistics
 from deepesd.read.field import regridder_for
 from deepesd.read.header import Header
-from deepesd.read.series import FileSlice, assign, by_preference, common_calendar, days_held, overlaps
+from deepesd.read.series import FileSlice, assign, by_preference, common_calendar, days_held, identities, overlaps
 from deepesd.recipe.schema import Recipe, required
 from deepesd.regrid.grid import Grid, cells_within
 from deepesd.storage import digest
@@ -54,7 +55,6 @@ class Reanalysis:
     headers: list[Header]
     predictors: Predictors
     regridding: Regridding
-    may_start_workers: bool = True  # false inside a task
 
     @classmethod
     def of(cls, recipe: Recipe, predictors: PredictorChoice | None = None) -> "Reanalysis":
@@ -108,26 +108,15 @@ class Reanalysis:
         return file_slices
 
     def fingerprint(self, *periods: Period) -> str:
-        file_slices = [
-            (file_slice.header.identity, file_slice.channels, file_slice.days)
-            for p in periods
-            for file_slice in self.file_slices(p)
-        ]
-        return digest(self.regridding.key, file_slices)
+        file_slices = [file_slice for period in periods for file_slice in self.file_slices(period)]
+        return digest(self.regridding.key, identities(file_slices))
 
-    def series(self, period: Period) -> PredictorSeries:
-        """Extracts whatever the cache lacks."""
-        days, file_slices = self.days(period), self.file_slices(period)
-        if len(days) < len(period.days(self.calendar, self.predictors.months)):
-            log.warning("the reanalysis covers only %s to %s of %s", iso(days[0]), iso(days[-1]), period)
-        for line in overlaps(self.headers, days):
-            log.warning(line)
+    def plan_series(self, period: Period) -> tuple[PredictorSeries, tuple[Task, ...]]:
+        """Give a period with its context days as it will lie in the cache, and the tasks that put it there."""
+        file_slices = self.file_slices(period)
         cache = PredictorCache(self.recipe.workdir / "cache", self.regridding, file_slices)
-        extract_all(
-            self.recipe, cache.extractions, in_parallel=self.may_start_workers and not is_quick_to_read(file_slices)
-        )
         held = np.unique(np.concatenate([file_slice.days for file_slice in file_slices]))
-        return PredictorSeries(
+        series = PredictorSeries(
             channels=self.predictors.channels,
             shape=self.predictors.grid.shape,
             calendar=self.calendar,
@@ -136,13 +125,28 @@ class Reanalysis:
             blocks=np.zeros(len(held), int),
             context_days=self.predictors.context_days,
         )
+        return series, cache.reading(file_slices)
 
-    def without_context(self, period: Period) -> PredictorSeries:
-        """The period's own days, for statistics."""
-        return replace(self.series(period), context_days=(0,)).around(self.days(period))
+    def series(self, period: Period, executor: Executor = HERE) -> PredictorSeries:
+        """Read whatever the cache lacks of a period and its context days."""
+        days = self.days(period)
+        if len(days) < len(period.days(self.calendar, self.predictors.months)):
+            log.warning("the reanalysis covers only %s to %s of %s", iso(days[0]), iso(days[-1]), period)
+        for line in overlaps(self.headers, days):
+            log.warning(line)
+        series, reading = self.plan_series(period)
+        is_cached = all(entry.path.exists() for entry, _ in series.cached)
+        (HERE if is_cached else executor).values("reading the reanalysis", reading)
+        return series
 
-    def statistics(self, training: Period) -> ReanalysisStatistics:
-        trained, reference = self.without_context(training), self.without_context(self.predictors.reference)
+    def without_context(self, period: Period, executor: Executor = HERE) -> PredictorSeries:
+        """Read the period's own days, for statistics."""
+        return replace(self.series(period, executor), context_days=(0,)).around(self.days(period))
+
+    def statistics(self, training: Period, executor: Executor = HERE) -> ReanalysisStatistics:
+        """Take the moments and extremes of the training period, and the monthly moments of the reference period."""
+        trained = self.without_context(training, executor)
+        reference = self.without_context(self.predictors.reference, executor)
         extremes = [(v.min(axis=0), v.max(axis=0)) for v in (year.values() for _, year in trained.years(trained.days))]
         sums = reference.sums()
         if lacking := [month for month in self.predictors.months if not sums.count[month - 1]]:
@@ -175,15 +179,3 @@ def _own_grid(recipe: Recipe, headers: Sequence[Header], channel: str) -> Grid:
         raise InputError(f"{headers[0].asset.location}: predictors must be on a grid, and these are stations")
     box = recipe.predictors.grid
     return grid.subset(*cells_within(grid, box.lon, box.lat)[:2]) if box else replace(grid, lat_edges=None)
-
-
-def extract_all(recipe: Recipe, tasks: Sequence[Extraction], in_parallel: bool) -> None:
-    """Small inputs take less time to read than workers take to start."""
-    if not in_parallel or all(entry.path.exists() for task in tasks for entry in task.entries):
-        for task in tasks:
-            extract(task)
-        return
-    from deepesd.compute.cluster import cpu_workers
-
-    with cpu_workers(recipe.cluster) as workers:
-        workers.map("reading", extract, tasks)

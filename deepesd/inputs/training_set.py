@@ -10,14 +10,14 @@ import numpy as np
 from deepesd.days import Period
 from deepesd.errors import InputError
 from deepesd.inputs.observations import Observations
-from deepesd.inputs.predictor_cache import is_quick_to_read
-from deepesd.inputs.reader_version import reader_version
 from deepesd.inputs.reanalysis import Reanalysis
 from deepesd.inputs.sources import model_run_of
 from deepesd.model.metadata import ModelMetadata, ReanalysisStatistics
 from deepesd.model.sun import to_network_units
+from deepesd.read.series import FileSlice, identities, seconds_to_read
 from deepesd.read.store import Asset, identity
 from deepesd.recipe.schema import Recipe, required
+from deepesd.revisions import reader_version
 from deepesd.storage import digest, scratch, sha256
 from deepesd.targets import target_variable
 from deepesd.training.data import TrainingData, blocks
@@ -45,11 +45,7 @@ class TrainingSet:
 
     def fingerprint(self) -> str:
         target, reanalysis = self.recipe.target, self.reanalysis
-        files = [
-            (file_slice.header.identity, file_slice.days)
-            for field in self.observations.fields
-            for file_slice in field.file_slices
-        ]
+        files = identities(self._observed_slices, with_channels=False)
         sites = target.model_dump() | {
             "mask": target.mask and Path(target.mask).is_file() and sha256(Path(target.mask))
         }
@@ -66,9 +62,13 @@ class TrainingSet:
         return digest(reader_version(), identity(Asset(mask)) if mask and not Path(mask).is_file() else None)
 
     @property
-    def is_quick_to_read(self) -> bool:
-        observed = [file_slice for field in self.observations.fields for file_slice in field.file_slices]
-        return is_quick_to_read([*self.reanalysis.file_slices(self.period), *observed])
+    def seconds_to_read(self) -> float:
+        file_slices = [*self.reanalysis.file_slices(self.period), *self._observed_slices]
+        return sum(seconds_to_read(each.header, len(each.days) * len(each.channels)) for each in file_slices)
+
+    @property
+    def _observed_slices(self) -> list[FileSlice]:
+        return [file_slice for field in self.observations.fields for file_slice in field.file_slices]
 
     def model_runs(self) -> dict[str, str]:
         """Those that give its `predictors` or its `targets`, as for an emulator."""
@@ -81,7 +81,7 @@ class TrainingSet:
 
     def file_names(self) -> dict[str, str]:
         """Of the `predictors` and the `targets`, in a few words. They are all that names most data sets."""
-        targets = [each.header for field in self.observations.fields for each in field.file_slices]
+        targets = [each.header for each in self._observed_slices]
         described = {}
         for role, headers in (("predictors", self.reanalysis.headers), ("targets", targets)):
             first, *more = sorted({PurePath(header.asset.location).name for header in headers})
@@ -114,7 +114,7 @@ class TrainingSet:
         with scratch(self.recipe.workdir / "cache") as folder:
             inputs = mapped(folder / "inputs.npy", (len(days), *self.input_shape))
             for year, series in self.reanalysis.series(self.period).years(days):
-                inputs[np.searchsorted(days, year)] = series.network_inputs(series.values(), year, statistics)
+                inputs[np.searchsorted(days, year)] = series.standardized(statistics, year)
             targets = mapped(folder / "targets.npy", (len(days), len(fields), len(sites)))
             site_lat, site_lon = (points.ravel()[sites] for points in grid.points())
             for position, field in enumerate(fields):

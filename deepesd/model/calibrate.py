@@ -8,8 +8,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from deepesd.model.dependence import fit_dependence
+from deepesd.model.folder import NETWORK
 from deepesd.model.metadata import ModelMetadata
-from deepesd.model.runner import run_unfinished
+from deepesd.model.runner import batches, run_network
+from deepesd.model.session import open_session
 from deepesd.variables import WET_DAY
 
 _RESIDUAL_DAYS, _RESIDUAL_VALUES = 2000, 40_000_000
@@ -17,29 +19,43 @@ _BLOCK_VALUES = 20_000_000
 
 
 def calibrated(
-    metadata: ModelMetadata, folder: Path, *, inputs: np.ndarray, targets: np.ndarray, days: np.ndarray, scratch: Path
+    metadata: ModelMetadata,
+    folder: Path,
+    *,
+    inputs: np.ndarray,
+    targets: np.ndarray,
+    days: np.ndarray,
+    scratch: Path,
+    is_drawn: bool = True,
 ) -> ModelMetadata:
-    """The metadata with what sampling needs, from a run of the folder's network over the training period.
+    """Add what sampling needs to the metadata, from a run of the folder's network over the training period.
 
     `targets` are (days, variables, sites), as the network was given them. `scratch` is a folder for large arrays.
+    A model that is never drawn from gets no spatial dependence.
     """
     distribution, sites = metadata.distribution, len(metadata.sites)
-    if not distribution.can_be_drawn:
+    if not distribution.can_be_drawn or not (is_drawn or distribution.has_dry_days):
         return metadata
     logit_days = len(days) if distribution.has_dry_days else 0
     logits = np.lib.format.open_memmap(scratch / "logits.npy", "w+", np.float32, (logit_days, sites))
     stride = math.ceil(len(days) / min(_RESIDUAL_DAYS, _RESIDUAL_VALUES // sites))
     middle = len(metadata.variables) // 2  # joint temperatures share one dependence
     scores = []
-    for batch, parameters in run_unfinished(folder, inputs, days, sites):
+    session = open_session(folder / NETWORK)
+    for batch in batches(days, sites):
+        parameters = run_network(session, inputs[batch], days[batch], "the trained network")
         if distribution.has_dry_days:
             logits[batch] = parameters[:, 0, 0]
-        kept = np.arange(batch.start, batch.stop) % stride == 0
-        scores.append(distribution.normal_score(parameters[kept], targets[batch][kept])[:, middle])
-    residuals = np.concatenate(scores)
-    del scores  # on a large target, they hold hundreds of megabytes
-    with threadpool_limits(1):  # the rounding must not depend on the cores at hand
-        dependence = fit_dependence(residuals, *metadata.site_lat_lon())
+        if is_drawn:
+            kept = np.arange(batch.start, batch.stop) % stride == 0
+            scores.append(distribution.normal_score(parameters[kept], targets[batch][kept])[:, middle])
+    del session
+    dependence = None
+    if is_drawn:
+        residuals = np.concatenate(scores)
+        del scores  # on a large target, they hold hundreds of megabytes
+        with threadpool_limits(1):  # the rounding must not depend on the cores at hand
+            dependence = fit_dependence(residuals, *metadata.site_lat_lon())
     wet_logit = wet_thresholds(logits, targets[:, 0]) if distribution.has_dry_days else None
     return replace(metadata, wet_logit=wet_logit, dependence=dependence)
 

@@ -13,7 +13,7 @@ from deepesd.errors import InputError
 from deepesd.harmonize.monthly import Moments
 from deepesd.model.distributions import distribution_named
 from deepesd.model.draws import Dependence
-from deepesd.model.metadata import ModelMetadata, Predictors, ReanalysisStatistics
+from deepesd.model.metadata import ModelMetadata, Predictors, Provenance, ReanalysisStatistics
 from deepesd.model.weather.generator import WeatherGenerator
 from deepesd.regrid.grid import Grid
 from deepesd.storage import digest, sha256, write_json
@@ -73,7 +73,7 @@ def write_folder(folder: Path, metadata: ModelMetadata) -> None:
         "station_ids": metadata.target.station_ids,
         "files": {path.name: sha256(path) for path in sorted(folder.iterdir())},
     }
-    write_json(folder / CARD, card | {"provenance": {"deepesd_version": __version__} | metadata.provenance})
+    write_json(folder / CARD, card | {"provenance": {"deepesd_version": __version__} | metadata.provenance.as_json()})
 
 
 def _grid_arrays(prefix: str, grid: Grid) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
@@ -163,7 +163,7 @@ def _metadata(card: dict[str, Any], arrays: dict[str, np.ndarray]) -> ModelMetad
         wet_logit=arrays.get("wet_logit"),
         dependence=dependence,
         weather=tuple(weather),
-        provenance=card["provenance"],
+        provenance=Provenance.from_json(card["provenance"]),
     )
 
 

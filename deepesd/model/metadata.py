@@ -1,6 +1,7 @@
 """All of a model but its network: what it is given, where it predicts, and what it needs for sampling."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,45 @@ class ReanalysisStatistics:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """How a model came to be. It stands in the model's card, outside the model hash."""
+
+    deepesd_version: str = ""
+    period: str = ""  # of training
+    held_out: str = ""  # for a fold, the days that it has not seen
+    settings: dict[str, Any] = field(default_factory=dict)  # the recipe's, as far as they decide the weights
+    imported: dict[str, Any] = field(default_factory=dict)  # the file and layout of a network from elsewhere
+    fit: dict[str, Any] = field(default_factory=dict)  # its size, losses, warnings and cost
+
+    # What was found in the training data
+    training_days: int = 0
+    files: dict[str, str] = field(default_factory=dict)  # of the `predictors` and the `targets`
+    trained_on: dict[str, str] | None = None  # the model runs that gave either, as for an emulator
+    lag_correlations: dict[str, Any] = field(default_factory=dict)
+    observed_order_violations: int | None = None
+    doubts: list[str] | None = None
+
+    # What tells whether it is up to date
+    fingerprint: str = ""  # of the settings, and of the files by their names, sizes and times
+    reading: str = ""  # of the reader's revision
+    data: str = ""  # the checksum of the training values
+    training_revision: int = 1
+    fit_key: str = ""  # of all that decides the network
+    fold_keys: list[str] = field(default_factory=list)
+    tied_to: list[int] | None = None  # the weather generators that its own are cross-correlated with
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> "Provenance":
+        """Read a card's entry, passing over the keys of a later release."""
+        return cls(**{each.name: content[each.name] for each in fields(cls) if each.name in content})
+
+    def as_json(self) -> dict[str, Any]:
+        """Give the card's entry, which leaves out what is not set."""
+        unset = vars(Provenance())
+        return {name: value for name, value in vars(self).items() if value != unset[name]}
+
+
+@dataclass(frozen=True, kw_only=True)
 class ModelMetadata:
     """All of a model but its network."""
 
@@ -80,7 +120,7 @@ class ModelMetadata:
     wet_logit: np.ndarray | None = None  # a day is wet from this logit of p upwards
     dependence: Dependence | None = None
     weather: tuple[WeatherGenerator, ...] = ()  # one for each variable, if it was trained with folds
-    provenance: dict[str, Any] = field(default_factory=dict)
+    provenance: Provenance = field(default_factory=Provenance)
 
     @property
     def quantity(self) -> TargetVariable:

@@ -1,10 +1,9 @@
 """Run a model folder's network on arrays."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -42,52 +41,49 @@ def run_network(session: "InferenceSession", inputs: np.ndarray, days: np.ndarra
     return parameters
 
 
-def run_unfinished(
-    folder: Path, inputs: np.ndarray, days: np.ndarray, sites: int
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """As `Runner.in_batches`, for a folder that holds only its network so far."""
-    session = open_session(folder / NETWORK)
-    for batch in batches(days, sites):
-        yield batch, run_network(session, inputs[batch], days[batch], "the trained network")
-
-
 def _first_bad(values: np.ndarray, days: np.ndarray) -> str:
     return iso(days[np.isfinite(values).reshape(len(days), -1).all(axis=1).argmin()])
 
 
 @dataclass(frozen=True, eq=False)
 class Runner:
+    """A model folder. It travels to a worker as its path and hash, and is opened where it is first used."""
+
     folder: Path
     hash: str
-    metadata: ModelMetadata
     _sessions: dict[str, "InferenceSession"] = field(default_factory=dict)
 
     @classmethod
     def load(cls, folder: Path, check: bool = True) -> "Runner":
+        """Open a model folder. With `check`, its files must have their checksums."""
         card = read_card(folder)
         if check:
             check_files(folder, card)
-        return cls(folder.absolute(), model_hash(card), read_folder(folder, card))
+        runner = cls(folder.absolute(), model_hash(card))
+        vars(runner)["metadata"] = read_folder(folder, card)  # now, so that damage shows here
+        return runner
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Travels as a path, since a session cannot be pickled."""
-        return runner_at, (self.folder, self.hash)
+        return _runner_at, (self.folder, self.hash)
+
+    @cached_property
+    def metadata(self) -> ModelMetadata:
+        return read_folder(self.folder, self._unchanged_card())
 
     def parameters(self, inputs: np.ndarray, days: np.ndarray, device: str = "cpu") -> np.ndarray:
+        """Run the network on one batch of standardized inputs, and return (days, variables, parameters, sites)."""
         if device not in self._sessions:
             session = open_session(self.folder / NETWORK, device)
-            _require_unchanged(self.folder, model_hash(read_card(self.folder)), self.hash)
+            self._unchanged_card()
             self._sessions[device] = session
         return run_network(self._sessions[device], inputs, days, str(self.folder))
 
-    def in_batches(
-        self, inputs: np.ndarray, days: np.ndarray, device: str = "cpu"
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        for batch in batches(days, len(self.metadata.sites)):
-            yield batch, self.parameters(inputs[batch], days[batch], device)
+    def close(self) -> None:
+        """Free the network's weights until it is next run."""
+        self._sessions.clear()
 
     def on_grid(self, values: np.ndarray, fill: float | np.float32 = np.nan) -> np.ndarray:
-        """(..., sites) to (..., *target grid)."""
+        """Lay (..., sites) out as (..., *target grid)."""
         filled = np.full((*values.shape[:-1], 1), fill, np.float32)
         maps = np.concatenate([values, filled], axis=-1, dtype=np.float32).take(self._site_of_cell, axis=-1)
         return maps.reshape(*values.shape[:-1], *self.metadata.target.shape)
@@ -100,28 +96,18 @@ class Runner:
         places[sites] = np.arange(len(sites))
         return places
 
-
-class SavedModel(NamedTuple):
-    """A model as a task names it, which the scheduler can pass on without opening it."""
-
-    folder: Path
-    hash: str
-
-    def runner(self) -> Runner:
-        return runner_at(self.folder, self.hash)
+    def _unchanged_card(self) -> dict[str, Any]:
+        card = read_card(self.folder)
+        if model_hash(card) != self.hash:
+            raise WorkError(f"{self.folder} changed while it was in use: load or run it again")
+        return card
 
 
-_loaded: dict[Path, Runner] = {}
+_runners: dict[Path, Runner] = {}
 
 
-def runner_at(folder: Path, expected_hash: str) -> Runner:
-    """One per process and folder, so that its session is opened once."""
-    if folder not in _loaded or _loaded[folder].hash != expected_hash:
-        _loaded[folder] = Runner.load(folder, check=False)
-    _require_unchanged(folder, _loaded[folder].hash, expected_hash)
-    return _loaded[folder]
-
-
-def _require_unchanged(folder: Path, found_hash: str, expected_hash: str) -> None:
-    if found_hash != expected_hash:
-        raise WorkError(f"{folder} changed while it was in use: load or run it again")
+def _runner_at(folder: Path, expected_hash: str) -> Runner:
+    """Keep one for each folder, so that a worker opens its session once."""
+    if folder not in _runners or _runners[folder].hash != expected_hash:
+        _runners[folder] = Runner(folder, expected_hash)
+    return _runners[folder]

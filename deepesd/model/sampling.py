@@ -8,8 +8,9 @@ from deepesd.days import iso
 from deepesd.errors import InputError, WorkError
 from deepesd.model.draws import Draws, Sampling
 from deepesd.model.metadata import ModelMetadata
-from deepesd.model.signal import corrected
 from deepesd.model.sun import from_network_units, possible_values
+from deepesd.targets import TargetVariable
+from deepesd.variables import GAMMA_OFFSET, WET_DAY
 
 
 def sample(
@@ -19,7 +20,7 @@ def sample(
     sampling: Sampling,
     correction: np.ndarray | None = None,
 ) -> np.ndarray:
-    """(days, variables, parameters, sites) to (days, variables, sites), float32 in CMIP units.
+    """Turn parameters (days, variables, parameters, sites) into values (days, variables, sites), float32 in CMIP units.
 
     `correction` is that of a change signal.
     """
@@ -75,6 +76,17 @@ def _drawn(metadata: ModelMetadata, parameters: np.ndarray, days: np.ndarray, sa
         dependence=metadata.dependence,
     )
     return metadata.distribution.sample(parameters, draws)
+
+
+def corrected(values: np.ndarray, correction: np.ndarray, quantity: TargetVariable) -> np.ndarray:
+    """Add a difference to values in model units, or multiply them by a ratio that is given as its logarithm."""
+    if quantity.change == "difference":
+        return values + correction
+    scaled = values * np.exp(correction)
+    if not quantity.has_dry_days:
+        return scaled
+    # Which days are wet is the network's to say.
+    return np.where(values >= WET_DAY, np.maximum(scaled, 1), np.minimum(scaled, np.maximum(values, GAMMA_OFFSET)))
 
 
 def require_mode(metadata: ModelMetadata, mode: str) -> None:

@@ -30,7 +30,7 @@ class Publisher:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DrivingModel:
+class DriverAttributes:
     era: str
     source_id: str
     variant: str
@@ -45,7 +45,7 @@ class DrivingModel:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method:
+class MethodAttributes:
     method_id: str
     description: str
     sampled: bool
@@ -53,7 +53,13 @@ class Method:
 
 
 def global_attributes(
-    tables: Tables, publisher: Publisher, driver: DrivingModel, method: Method, *, variable: str, grid: Grid | None
+    tables: Tables,
+    publisher: Publisher,
+    driver: DriverAttributes,
+    method: MethodAttributes,
+    *,
+    variable: str,
+    grid: Grid | None,
 ) -> dict[str, str]:
     attributes = {
         "Conventions": tables.header["Conventions"],
@@ -84,7 +90,7 @@ def global_attributes(
     return attributes
 
 
-def _own(tables: Tables, publisher: Publisher, driver: DrivingModel, method: Method) -> dict[str, str]:
+def _own(tables: Tables, publisher: Publisher, driver: DriverAttributes, method: MethodAttributes) -> dict[str, str]:
     """The terms of CORDEX-CMIP6, which suit drivers of any era, without its vocabulary or its licence."""
     attributes = {
         "activity_id": "ESD",
@@ -111,7 +117,7 @@ def _own(tables: Tables, publisher: Publisher, driver: DrivingModel, method: Met
     return attributes
 
 
-def _cmip6(tables: Tables, publisher: Publisher, driver: DrivingModel, method: Method) -> dict[str, str]:
+def _cmip6(tables: Tables, publisher: Publisher, driver: DriverAttributes, method: MethodAttributes) -> dict[str, str]:
     domain = tables.vocabulary["domain_id"].get(publisher.domain_id, {}).get("domain", publisher.domain_id)
     experiment = tables.vocabulary["driving_experiment_id"].get(driver.experiment, {})
     registered = tables.vocabulary.get("driving_source_id", {}).get(driver.id, {})
@@ -123,7 +129,7 @@ def _cmip6(tables: Tables, publisher: Publisher, driver: DrivingModel, method: M
     }
 
 
-def _cmip5(tables: Tables, publisher: Publisher, driver: DrivingModel, method: Method) -> dict[str, str]:
+def _cmip5(tables: Tables, publisher: Publisher, driver: DriverAttributes, method: MethodAttributes) -> dict[str, str]:
     # A CORDEX run already names its GCM with the institute in front.
     institute = "" if driver.regional else re.sub(r"[^A-Za-z0-9]+", "-", driver.institution_id).strip("-")
     model = "-".join(filter(None, [institute, driver.id]))

@@ -3,7 +3,10 @@
 import csv
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
+
+import xarray as xr
 
 from deepesd.errors import InputError
 from deepesd.publish.checks import WAY_OUT, mixture
@@ -73,3 +76,39 @@ def _attributes(path: str) -> dict[str, str]:
     with suppress(InputError), open_store(path) as store:
         return store.attrs
     return {}
+
+
+def open_ensemble(root: str | PathLike[str]) -> xr.DataTree:
+    """Open the newest version of all daily files that are published, lazily.
+
+    Parameters
+    ----------
+    root : str or path
+        An output folder. It may have been moved since it was written.
+
+    Returns
+    -------
+    xarray.DataTree
+        As `tree[member][experiment][run]`, where a run is named like `DeepESD-r1`, by its method and realization.
+        It is a tree because the members' calendars differ.
+
+    Raises
+    ------
+    InputError
+        If nothing is published there, or a member's experiments come from different models or settings.
+
+    Examples
+    --------
+    >>> tree = deepesd.open_ensemble("deepesd-demo/results/output")
+    >>> tas = tree["SYNTH-B_r1i1p1f1/ssp585/DeepESD-r1"].tas
+    """
+    runs: dict[str, dict[str, xr.DataArray]] = {}
+    datasets = published_datasets(Path(root))
+    if mixed := mixed_datasets(datasets):
+        raise InputError("\n  ".join(dict.fromkeys(mixed.values())))
+    several = len({dataset.training_id for dataset in datasets}) > 1
+    for dataset in datasets:
+        method = f"{dataset.method_id}-{dataset.training_id}" if several else dataset.method_id
+        run = f"{method}-r{dataset.realization}"
+        runs.setdefault(f"{dataset.member}/{dataset.experiment}/{run}", {})[dataset.variable] = dataset.field().lazy()
+    return xr.DataTree.from_dict({path: xr.Dataset(fields) for path, fields in runs.items()})

@@ -7,11 +7,13 @@ from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from enum import StrEnum
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import netCDF4
 
 from deepesd.errors import InputError
 from deepesd.esmcat import write_catalog
+from deepesd.publish.names import DAILY
 from deepesd.publish.profiles import profile_of
 from deepesd.storage import atomic, digest, locked, sha256, write_json, write_text
 
@@ -26,13 +28,13 @@ _MODEL_FOLDER = -5  # counted from the end: before its version, the frequency, t
 @dataclass(frozen=True, kw_only=True)
 class Record:
     path: str  # below the root
-    sha256: str
-    size: int
-    fingerprint: str
+    sha256: str = ""  # this and the size are empty in a draft, which describes a file that is yet to be written
+    size: int = 0
+    fingerprint: str  # of all that goes into it, with each input file known by its name, size and time
     facets: dict[str, str]
     # Format version 1 has none of these.
-    choices: str = ""  # the fingerprint without the sources
-    reader: str = ""  # the version of the code that read them
+    settings_hash: str = ""  # of the model, settings and dates, without the input files. Stored as `choices`
+    reader: str = ""  # the revision of the code that read them
     inputs: str = ""  # the checksum of the predictors
 
 
@@ -60,8 +62,9 @@ def _read(path: Path) -> dict | None:
 
 
 def _read_record(path: Path) -> Record | None:
+    content = _read(path) or {}
     with suppress(TypeError):
-        return Record(**(_read(path) or {}))
+        return Record(settings_hash=content.pop("choices", ""), **content)
     return None
 
 
@@ -76,7 +79,8 @@ def records(root: Path) -> list[Record]:
 
 
 def save_record(root: Path, record: Record) -> None:
-    write_json(_record_path(root, record.path), {"format_version": FORMAT_VERSION} | asdict(record))
+    content = {"choices" if name == "settings_hash" else name: value for name, value in asdict(record).items()}
+    write_json(_record_path(root, record.path), {"format_version": FORMAT_VERSION} | content)
 
 
 def forget(root: Path, path: str) -> None:
@@ -98,17 +102,43 @@ def publishing(root: Path, drafts: Sequence[Record]) -> Iterator[dict[str, Path]
         save_record(root, record)
 
 
-def state_of(root: Path, path: str, fingerprint: str, thorough: bool = True) -> State:
-    """A file is done only if it has the checksum that was recorded. Without `thorough`, the size stands in."""
-    file = root / path
+class Status(NamedTuple):
+    state: State
+    reason: str = ""  # for a file that exists and is not done
+
+
+def output_status(root: Path, draft: Record, thorough: bool = True) -> Status:
+    """Say whether the file that a draft describes is published, whole and up to date, and if not, why.
+
+    Every command asks this function. A file is whole if it has its recorded checksum; without `thorough`, its size.
+    """
+    file = root / draft.path
     if not file.is_file():
-        return State.NEW
-    record = read_record(root, path)
+        return Status(State.NEW)
+    record = read_record(root, draft.path)
     made_from = record.fingerprint if record else _stated_fingerprint(file)
-    if made_from not in (None, fingerprint):
-        return State.DIFFERENT
-    whole = record and file.stat().st_size == record.size and (not thorough or sha256(file) == record.sha256)
-    return State.DONE if whole else State.DAMAGED
+    has_same_settings = record and draft.settings_hash and record.settings_hash == draft.settings_hash
+    if made_from not in (None, draft.fingerprint) and not has_same_settings:
+        return Status(State.DIFFERENT, _why_different(draft, record))
+    if not record:
+        return Status(State.DAMAGED, "it was never recorded")
+    if file.stat().st_size != record.size or (thorough and sha256(file) != record.sha256):
+        return Status(State.DAMAGED, "it is damaged")
+    if record.fingerprint != draft.fingerprint:
+        return Status(State.UNCHECKED, "its source files have other names, sizes or times")
+    if record.reader != draft.reader:
+        return Status(State.UNCHECKED, "the code that made it has been revised")
+    return Status(State.DONE)
+
+
+def _why_different(draft: Record, record: Record | None) -> str:
+    if not draft.fingerprint:
+        return "its model is to be trained again, or its sources are out of reach"
+    if draft.facets["frequency"] != DAILY.name:
+        return "its daily files, its base period or its definition have changed"
+    if record and record.settings_hash:
+        return "it was made with another model, other settings or other periods"
+    return "it was made from another source, model or setting"
 
 
 def _stated_fingerprint(file: Path) -> str | None:

@@ -1,4 +1,4 @@
-"""Save a lazy dataset as a NetCDF file, whole or not at all."""
+"""Save a lazy dataset as a NetCDF file, whole or not at all, and open it again."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -29,3 +29,11 @@ def save(dataset: xr.Dataset, path: Path, inputs: Sequence[str] = ()) -> None:
         dataset.variables["time"].encoding |= {"units": EPOCH, "dtype": "float64"}
     with atomic(path) as part, dask.config.set(scheduler="synchronous"):
         dataset.to_netcdf(part, engine="netcdf4")
+
+
+def open_predictions(path: Path) -> xr.Dataset:
+    """Open a validation file lazily, a year at a time."""
+    file = xr.open_dataset(path, engine="netcdf4", cache=False)
+    chunked = file.chunk({dim: 366 if dim == "time" else -1 for dim in file.dims})
+    chunked.set_close(file.close)
+    return chunked

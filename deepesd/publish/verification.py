@@ -24,7 +24,10 @@ from deepesd.storage import sha256
 from deepesd.targets import TARGETS, above
 
 if TYPE_CHECKING:
-    from deepesd.compute.sharing import MapTasks
+    from deepesd.compute.executor import Executor
+
+
+_BYTES_A_SECOND = 50 * 2**20  # that one core checks
 
 
 @dataclass(repr=False)
@@ -71,9 +74,12 @@ def published_files(root: Path) -> list[Path]:
     ]
 
 
-def check_files(root: Path, paths: list[Path], tables: Path | None, map_tasks: "MapTasks") -> Verification:
-    """Each file is a task, and so is each pair of files that must keep an order."""
-    checked: list[_CheckedFile] = map_tasks("verifying", _check, [(path, Path.cwd(), tables) for path in paths])
+def verify_files(root: Path, tables: Path | None, executor: "Executor") -> Verification:
+    """Check the files under a root. Each is a task, and so is each pair of files that must keep an order."""
+    paths = published_files(root)
+    size = sum(path.stat().st_size for path in paths if path.is_file())
+    seconds = size / max(len(paths), 1) / _BYTES_A_SECOND
+    checked = executor.map("verifying", _check, [(path, Path.cwd(), tables) for path in paths], seconds=seconds)
     result = Verification(files=len(paths))
     result.errors += _checksums(root, {path: each.checksum for path, each in zip(paths, checked, strict=True)})
     if not paths and not result.errors:
@@ -83,7 +89,7 @@ def check_files(root: Path, paths: list[Path], tables: Path | None, map_tasks: "
     files = [each.file for each in checked if each.file]
     result.errors += _between_files(files)
     result.errors += _mixtures(files)
-    _count_violations(files, result, map_tasks)
+    _count_violations(files, result, executor, seconds)
     result.notes = list(dict.fromkeys(result.notes))
     return result
 
@@ -187,7 +193,7 @@ def _mixtures(files: list[_File]) -> Iterator[str]:
             yield f"{run[1]} of {run[0]}: its experiments were not made alike: {how}. {WAY_OUT}"
 
 
-def _count_violations(files: list[_File], result: Verification, map_tasks: "MapTasks") -> None:
+def _count_violations(files: list[_File], result: Verification, executor: "Executor", seconds: float) -> None:
     """Compare each temperature with the higher ones of its own method, or of any method if its own has none."""
     runs: dict[tuple, list[_File]] = {}
     for file in files:
@@ -202,7 +208,8 @@ def _count_violations(files: list[_File], result: Verification, map_tasks: "MapT
     if not pairs:
         return
     counts: dict[str, np.ndarray] = {}
-    for (lower, upper), crossed in zip(pairs, map_tasks("comparing temperatures", _crossings, pairs), strict=True):
+    crossings = executor.map("comparing temperatures", _crossings, pairs, seconds=seconds)
+    for (lower, upper), crossed in zip(pairs, crossings, strict=True):
         methods = " and ".join(dict.fromkeys([_method(lower), _method(upper)]))
         label = f"{lower.variable} > {upper.variable} ({methods})"
         counts[label] = counts.get(label, 0) + crossed

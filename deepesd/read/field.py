@@ -12,12 +12,13 @@ from deepesd.errors import InputError
 from deepesd.read.header import Header
 from deepesd.read.horizontal import find_layout
 from deepesd.read.lazy import lazy_stack
-from deepesd.read.series import FileSlice, assign, by_preference, common_calendar, days_held, overlaps
+from deepesd.read.series import FileSlice, assign, by_preference, common_calendar, days_held, identities, overlaps
 from deepesd.read.store import Asset, open_store
 from deepesd.read.timeaxis import is_time
 from deepesd.read.values import read_blocks
 from deepesd.regrid.grid import Grid
 from deepesd.regrid.regridder import Regridder
+from deepesd.storage import digest
 from deepesd.variables import lookup
 
 if TYPE_CHECKING:
@@ -120,6 +121,11 @@ class Field:
         for days, block in self.blocks():
             values[np.searchsorted(self.days, days)] = block
         return values
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of its files, days and grid."""
+        return digest(identities(self.file_slices), self.grid.key)
 
     def during(self, days: np.ndarray) -> "Field":
         file_slices = assign(by_preference({file_slice.header for file_slice in self.file_slices}), [self.name], days)

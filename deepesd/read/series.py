@@ -25,6 +25,7 @@ from deepesd.read.values import raw_blocks
 from deepesd.variables import lookup
 
 log = logging.getLogger(__name__)
+_VALUES_A_SECOND = 125_000_000
 _STRETCH_DAYS = 4
 _MOST_STRETCHES = 100
 _TILE = 128  # cells along each side
@@ -37,6 +38,18 @@ class FileSlice:
     header: Header
     channels: tuple[str, ...]
     days: np.ndarray
+
+
+def identities(file_slices: Iterable[FileSlice], with_channels: bool = True) -> list[tuple]:
+    """List what a fingerprint knows of file slices: each file's name, size and time, and what is taken from it."""
+    if with_channels:
+        return [(each.header.identity, each.channels, each.days) for each in file_slices]
+    return [(each.header.identity, each.days) for each in file_slices]
+
+
+def seconds_to_read(header: Header, maps: int) -> float:
+    """Estimate how long so many daily maps of a file take to read on one core."""
+    return maps * header.layout.grid.size * header.time.steps / _VALUES_A_SECOND
 
 
 def expand(pattern: str, storage_options: str = "") -> list[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from deepesd.compute.sharing import MapTasks, map_here
+from deepesd.compute.executor import HERE, Executor
 from deepesd.evaluate import statistics
 from deepesd.evaluate.sites import layout_of
 from deepesd.evaluate.validation import FOLDS, TEST
@@ -20,6 +20,7 @@ from deepesd.reports.page import Image, PageSection, Report, with_error_units, w
 from deepesd.reports.style import colours_of, house_style
 from deepesd.reports.validation_sections import extremes_section, order_section, realizations_section, skill_section
 
+_DRAWING_SECONDS = 0.5  # for a section
 _SHORT_TEST = 300  # days
 _QUANTILES = {"median": 0.5, "p05": 0.05, "p25": 0.25, "p75": 0.75, "p95": 0.95}  # over the sites
 
@@ -43,11 +44,11 @@ def write_validation_report(
     losses: Sequence[LossHistory] = (),
     facts: Mapping[str, str] | None = None,
     warnings: Sequence[str] = (),
-    map_tasks: MapTasks = map_here,
+    executor: Executor = HERE,
 ) -> Report:
     """From the results of `assess` and `stack_realizations`, each of one variable and kind of held-out days.
 
-    The model named `skill.BENCHMARK` is what the others are held to. `map_tasks` draws the sections.
+    The model named `BENCHMARK` is what the others are held to.
     """
     general = PageSection("General", warnings=list(warnings))
     tested = [each.attrs["matched_days"] for each in assessments if each.attrs["held_out"] == TEST]
@@ -78,7 +79,7 @@ def write_validation_report(
         path,
         title=f"Validation of {name}",
         facts=facts or {},
-        sections=[general, *map_tasks("drawing the figures", draw_section, drawings)],
+        sections=[general, *executor.map("drawing the figures", draw_section, drawings, seconds=_DRAWING_SECONDS)],
         groups=groups,
         tables={
             "": pd.DataFrame(rows),

@@ -4,6 +4,7 @@ import importlib.util
 import logging
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -84,12 +85,13 @@ def fit_and_export(
     folder: Path,
     checkpoints: Path,
     progress: Progress | None = None,
+    regressions: Sequence[np.ndarray] | None = None,
 ) -> dict[str, Any]:
     """Write `folder/model.onnx`, and return a report of the fit that JSON can hold.
 
     An interrupted fit resumes from `checkpoints`, which must belong to these data, settings and seed alone.
     Under `single_site`, `progress` is told the sites that are done in place of the epochs. `cpu_seconds` includes what
-    the checkpoints cost.
+    the checkpoints cost. `regressions` are those of a GLM, if `fit_neighbourhoods` has given them already.
     """
     started, network, path = time.process_time(), network.resolved(), folder / NETWORK
     _check_trainable(network, data.inputs.shape[1:], data.targets.shape[2])
@@ -106,7 +108,7 @@ def fit_and_export(
 
         # The last bits of the weights would otherwise depend on the number of cores.
         with threadpool_limits(1):
-            report = fit_glm(network, data, path)
+            report = fit_glm(network, data, path, regressions)
     seconds = report.pop("earlier_seconds", 0) + time.process_time() - started
     return report | {"cpu_seconds": round(seconds, 2)}
 

@@ -14,7 +14,7 @@ from deepesd import __version__
 from deepesd.catalog.coverage import Coverage, cover
 from deepesd.catalog.members import by_member, variable_names
 from deepesd.catalog.search import search
-from deepesd.compute.cluster import cpu_workers
+from deepesd.compute.executor import Executor
 from deepesd.days import Period, day_of, season_years, shifted, to_times
 from deepesd.errors import InputError, RecipeError
 from deepesd.evaluate.maxima import maxima_scores
@@ -95,9 +95,9 @@ def stacked_maxima(recipe: Recipe, grid: Grid) -> tuple[list[str], dict[str, Max
             fields[label] = [member.field(run, member.days[run], grid, _REGRID) for member, run in pairs]
         elif any(runs):
             log.warning("%s is left out, as %s does not run it", names[0], members[runs.index("")].member.id)
-    with cpu_workers(recipe.cluster) as workers:
+    with Executor(recipe.cluster) as executor:
         tasks = [(field, recipe.months) for stack in fields.values() for field in stack]
-        results = iter(workers.map("reading annual maxima", annual_maxima, tasks))
+        results = iter(executor.map("reading annual maxima", annual_maxima, tasks))
     stacks = {}
     for label in fields:
         parts = [next(results) for _ in members]

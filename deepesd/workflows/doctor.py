@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from importlib import metadata
 
 from deepesd import __version__
-from deepesd.compute.backends import allowed_cpus
+from deepesd.compute.processes import allowed_cpus
 from deepesd.model.session import CUDA_WAY_OUT
 
 _OPTIONAL = {

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from deepesd.compute.cluster import cpu_workers
+from deepesd.compute.executor import Executor
 from deepesd.days import Period, iso
 from deepesd.errors import InputError
 from deepesd.evaluate.explain import Occlusion, relevance
 from deepesd.harmonize.context import context_names
+from deepesd.inputs.models import TrainedModel, chosen, load_model
 from deepesd.inputs.reanalysis import Reanalysis
-from deepesd.inputs.trained_models import TrainedModel, chosen, load_model, training_period
 from deepesd.model.folder import NETWORK
 from deepesd.model.metadata import ModelMetadata
 from deepesd.model.runner import Runner
@@ -21,9 +21,9 @@ from deepesd.recipe.schema import Recipe
 from deepesd.regrid.grid import extent, unit_vectors, wrap
 from deepesd.reports.explanation import write_explanation
 from deepesd.reports.page import Report
+from deepesd.reports.stored import credit, report_path
 from deepesd.targets import target_variable
 from deepesd.training.export.dense_map import dense_weight_map, last_feature_maps
-from deepesd.workflows.report.freshness import credit, report_path
 
 log = logging.getLogger(__name__)
 _BACKGROUND_DAYS = 2000
@@ -46,14 +46,21 @@ class _Channel:
 
 def explain(recipe: Recipe, name: str, places: Sequence[str], days: int | None = None) -> Report:
     """Write `<workdir>/reports/explain-<name>.html` for the sites nearest to the places, each `LON,LAT`."""
+    with Executor(recipe.cluster) as executor:
+        return _explain(executor, recipe, name, places, days)
+
+
+def _explain(executor: Executor, recipe: Recipe, name: str, places: Sequence[str], days: int | None) -> Report:
     model = load_model(recipe, next(iter(chosen(recipe, name))))
     metadata, reanalysis = model.runner.metadata, Reanalysis.of(recipe, model.predictors)
     sites = list(dict.fromkeys(_nearest_site(metadata, place) for place in places))
     grid, channels = model.predictors.grid, context_names(model.predictors.channels, model.predictors.context_days)
-    occlusion, period = Occlusion.for_grid(grid.shape), recipe.periods.test or training_period(model)
+    occlusion, period = Occlusion.for_grid(grid.shape), recipe.periods.test or model.training_period
     passes = len(channels) * grid.size * occlusion.samples
-    dates, inputs = _inputs(reanalysis, model, period, days or int(np.clip(_USUAL_PASSES // passes, *_USUAL_DAYS)))
-    background = _inputs(reanalysis, model, training_period(model), _BACKGROUND_DAYS)[1]
+    dates, inputs = _inputs(
+        executor, reanalysis, model, period, days or int(np.clip(_USUAL_PASSES // passes, *_USUAL_DAYS))
+    )
+    background = _inputs(executor, reanalysis, model, model.training_period, _BACKGROUND_DAYS)[1]
     log.info(
         "%d days of %s take %s passes through the network; --days changes that",
         len(dates),
@@ -73,8 +80,7 @@ def explain(recipe: Recipe, name: str, places: Sequence[str], days: int | None =
         )
         for number in range(len(channels))
     ]
-    with cpu_workers(recipe.cluster) as workers:
-        maps = np.stack(workers.map("explaining", _relevance_of, tasks), axis=2)
+    maps = np.stack(executor.map("explaining", _relevance_of, tasks), axis=2)
     weights = [dense_weight_map(model.runner.folder / NETWORK, site) for site in sites]
     middle = len(dates) // 2
     inside = _inside_the_network(model, inputs[middle], dates[middle], sites[0], channels)
@@ -157,13 +163,15 @@ def _site_coordinates(metadata: ModelMetadata, sites: list[int]) -> dict[str, ob
     return {"site": names, "site_lon": ("site", lon), "site_lat": ("site", lat)}
 
 
-def _inputs(reanalysis: Reanalysis, model: TrainedModel, period: Period, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _inputs(
+    executor: Executor, reanalysis: Reanalysis, model: TrainedModel, period: Period, most: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Days spread evenly over the period, and what the network is given on them."""
     days, statistics = reanalysis.days(period), model.runner.metadata.statistics
     # The golden ratio's multiples fill the period evenly without falling in step with the seasons.
     days = days[np.sort(np.argsort(np.arange(len(days)) * (5**0.5 - 1) / 2 % 1)[:most])]
-    years = reanalysis.series(period).years(days)
-    return days, np.concatenate([year.network_inputs(year.values(), own, statistics) for own, year in years])
+    years = reanalysis.series(period, executor).years(days)
+    return days, np.concatenate([year.standardized(statistics, its_days) for its_days, year in years])
 
 
 def _relevance_of(task: _Channel) -> np.ndarray:

@@ -1,18 +1,20 @@
 """`import-model`: a model folder around a network that was trained elsewhere."""
 
+from dataclasses import replace
 from pathlib import Path
 
+from deepesd.compute.executor import Executor
 from deepesd.errors import InputError
+from deepesd.fitting.fits import complete_model, set_aside
+from deepesd.fitting.review import review_data
+from deepesd.inputs.models import chosen, folder_of, sampling_mode
 from deepesd.inputs.reanalysis import Reanalysis
-from deepesd.inputs.trained_models import chosen, folder_of, sampling_mode
 from deepesd.inputs.training_set import TrainingSet
 from deepesd.model.distributions import distribution_named
 from deepesd.recipe.schema import Recipe
 from deepesd.storage import atomic, locked, sha256
 from deepesd.training.export.foreign_head import ForeignHead
 from deepesd.training.export.imported import NetworkLayout, wrap_model
-from deepesd.workflows.train.folders import complete_model, set_aside
-from deepesd.workflows.train.review import review_data
 
 
 def import_model(
@@ -40,12 +42,14 @@ def import_model(
     training_set = TrainingSet.of(recipe, Reanalysis.of(recipe), section.variables)
     network = section.model_copy(update={"distribution": head.distribution})
     with locked(destination.with_name(f".{name}.lock")):
-        statistics, sites = training_set.reanalysis.statistics(training_set.period), training_set.sites()
+        with Executor(recipe.cluster) as executor:
+            statistics = training_set.reanalysis.statistics(training_set.period, executor)
+        sites = training_set.sites()
         metadata = training_set.metadata(network, statistics, sites)
         with training_set.arrays(statistics, sites) as data, atomic(destination) as folder:
             folder.mkdir()
-            provenance = {"period": str(training_set.period)} | review_data(name, training_set, data)
-            provenance |= {"imported": origin, "fit": wrap_model(source, head, layout, data, folder)}
+            provenance = review_data(name, training_set, data)
+            provenance = replace(provenance, imported=origin, fit=wrap_model(source, head, layout, data, folder))
             complete_model(folder, metadata, data, provenance=provenance, cache=recipe.workdir / "cache")
             set_aside(destination, successor=folder, workdir=recipe.workdir)
     return destination

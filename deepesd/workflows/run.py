@@ -4,26 +4,26 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from deepesd.compute.executor import Executor
 from deepesd.errors import DeepESDError, InputError
-from deepesd.inputs.trained_models import folder_of, is_trained
+from deepesd.inputs.models import folder_of, is_trained
+from deepesd.outputs.published import Production, refuse_outdated
+from deepesd.outputs.sources import evaluation_member
+from deepesd.outputs.work import WorkFinder, no_usable_member
 from deepesd.publish.names import DAILY
-from deepesd.publish.records import State, records
-from deepesd.publish.verification import Verification
+from deepesd.publish.records import State
+from deepesd.publish.verification import Verification, published_files, verify_files
 from deepesd.readable import Readable
 from deepesd.recipe.schema import Recipe, required
 from deepesd.reports.page import Report
-from deepesd.workflows.derive.command import derive
+from deepesd.reports.stored import perfect_model_verdict
+from deepesd.workflows.derive.command import derive_on
 from deepesd.workflows.perfect_model.command import can_be_tested
 from deepesd.workflows.plan.command import Plan, plan_found
-from deepesd.workflows.produce.command import Production, produce_found
-from deepesd.workflows.produce.evaluation import evaluation_member
-from deepesd.workflows.produce.published import refuse_different
-from deepesd.workflows.produce.work import WorkFinder, no_usable_member
-from deepesd.workflows.report.command import report
-from deepesd.workflows.report.freshness import perfect_model_verdict
-from deepesd.workflows.train.command import fit_models, outdated_models
+from deepesd.workflows.produce import produce_found
+from deepesd.workflows.report.command import report_on
+from deepesd.workflows.train import fit_models, outdated_models
 from deepesd.workflows.validate.command import Scores, has_folds, validate_and_report
-from deepesd.workflows.verify import verify_on
 
 
 @dataclass(kw_only=True, repr=False)
@@ -97,27 +97,33 @@ def run(recipe: Recipe, *, overwrite: bool = False) -> RunResult:
     >>> result.ok
     True
     """
+    with Executor(recipe.cluster) as executor:
+        return _run_stages(recipe, executor, overwrite)
+
+
+def _run_stages(recipe: Recipe, executor: Executor, overwrite: bool) -> RunResult:
     finder = WorkFinder(recipe)
-    found = _checked_plan(finder)
-    outdated = outdated_models(recipe)
+    planned = _checked_plan(finder, executor)
+    outdated = outdated_models(recipe, executor)
     if not overwrite:
-        _refuse_to_outdate(recipe, found, {model.name for model in outdated})
-    fit_models(recipe, outdated)
+        _refuse_to_outdate(recipe, planned, {model.name for model in outdated})
+    fit_models(recipe, outdated, executor)
     result = RunResult(models={name: folder_of(recipe, name) for name in recipe.models})
     if recipe.observations and (recipe.periods.test or has_folds(recipe)):
-        result.scores, written = validate_and_report(recipe)
+        result.scores, written = validate_and_report(recipe, executor)
         result.reports.append(written)
     if not recipe.ensemble and not evaluation_member(recipe):
         return result
-    result.production = production = produce_found(finder, overwrite=overwrite)
+    result.production = production = produce_found(finder, executor, overwrite=overwrite)
     if not production.written and not production.skipped:
         return result
-    if production.written and any(record.facets["frequency"] != DAILY.name for record in records(production.root)):
-        production.failures |= derive(recipe).failures  # or what was derived before would no longer match
+    # What was derived before must go on matching, also if an earlier run was stopped before it came this far.
+    if any(f"_{DAILY.name}_" not in path.name for path in published_files(production.root)):
+        production.failures |= derive_on(executor, recipe, only_to_mend=not production.written).failures
     tables = recipe.publish.tables if recipe.publish else None
-    result.verification = verify_on(recipe.cluster, production.root, tables=tables)
+    result.verification = verify_files(production.root, tables, executor)
     try:
-        result.reports += [report(recipe)] if recipe.ensemble else []
+        result.reports += [report_on(executor, recipe)] if recipe.ensemble else []
     except DeepESDError as error:
         if result.ok:
             raise
@@ -135,29 +141,29 @@ def _advice(recipe: Recipe, production: Production, verification: Verification) 
         yield "The change signal is untested, and the catalogs hold what `deepesd perfect-model` needs to test it"
 
 
-def _checked_plan(finder: WorkFinder) -> Plan:
+def _checked_plan(finder: WorkFinder, executor: Executor) -> Plan:
     recipe = finder.recipe
     if recipe.ensemble:
         required(recipe.publish, "publish", "to name the files")
-    found = plan_found(finder)
-    if found.problems:
-        raise InputError("\n  ".join(found.problems))
-    if recipe.ensemble and all(member["out_of_reach"] for member in found.members):
-        listed = found.members + found.unusable
+    planned = plan_found(finder, executor)
+    if planned.problems:
+        raise InputError("\n  ".join(planned.problems))
+    if recipe.ensemble and all(member["out_of_reach"] for member in planned.members):
+        listed = planned.members + planned.unusable
         raise no_usable_member([(item["id"], item.get("reason") or item["out_of_reach"]) for item in listed])
-    return found
+    return planned
 
 
-def _refuse_to_outdate(recipe: Recipe, found: Plan, to_train: set[str]) -> None:
-    """Before any training. A model that is lost may be trained again, as it can come out the same."""
+def _refuse_to_outdate(recipe: Recipe, planned: Plan, to_train: set[str]) -> None:
+    """Refuse, before any training, to outdate published files. A lost model may come out the same, and passes."""
     replaced = {name for name in to_train if is_trained(recipe, name)}
-    out_of_reach = {member["id"] for member in found.members if member["out_of_reach"]}
-    paths = []
-    for file in (file for file in found.files if file["member"] not in out_of_reach):
+    out_of_reach = {member["id"] for member in planned.members if member["out_of_reach"]}
+    reasons = {}
+    for file in (file for file in planned.files if file["member"] not in out_of_reach):
         if file["model"] in replaced:
             is_outdated = file["state"] != State.NEW
         else:
             is_outdated = file["state"] == State.DIFFERENT and file["model"] not in to_train
         if is_outdated:
-            paths.append(file["path"])
-    refuse_different(Path(found.root), paths)
+            reasons[file["path"]] = file["reason"] or "its model is to be trained again"
+    refuse_outdated(Path(planned.root), reasons)

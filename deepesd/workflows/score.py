@@ -8,11 +8,10 @@ import xarray as xr
 
 from deepesd.evaluate.indices import indices
 from deepesd.evaluate.scores import scores
-from deepesd.publish.saving import save
+from deepesd.publish.saving import open_predictions, save
+from deepesd.read.api import open_field
 from deepesd.read.store import is_table
 from deepesd.targets import target_variable
-from deepesd.workflows.open import open_field
-from deepesd.workflows.validate.predict import open_predictions
 
 FORMAT = {"deepesd_format_version": "1"}
 

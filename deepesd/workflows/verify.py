@@ -3,12 +3,10 @@
 from os import PathLike
 from pathlib import Path
 
-from deepesd.compute.sharing import shared_work
+from deepesd.compute.executor import Executor
 from deepesd.errors import InputError
-from deepesd.publish.verification import Verification, check_files, published_files
+from deepesd.publish.verification import Verification, verify_files
 from deepesd.recipe.sections import Cluster
-
-_WORTH_WORKERS = 200 * 2**20  # bytes; less is checked in a few seconds
 
 
 def verify(
@@ -42,11 +40,5 @@ def verify(
     """
     if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}: give 1 or more, or leave it out for one per CPU")
-    return verify_on(Cluster(workers=workers), Path(root), Path(tables) if tables else None)
-
-
-def verify_on(cluster: Cluster, root: Path, tables: Path | None) -> Verification:
-    paths = published_files(root)
-    size = sum(path.stat().st_size for path in paths if path.is_file())
-    with shared_work(cluster, is_large=len(paths) > 1 and size > _WORTH_WORKERS) as work:
-        return check_files(root, paths, tables, work.map)
+    with Executor(Cluster(workers=workers)) as executor:
+        return verify_files(Path(root), Path(tables) if tables else None, executor)

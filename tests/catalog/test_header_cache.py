@@ -1,6 +1,7 @@
 import gzip
 from dataclasses import fields, is_dataclass
 
+from unittest.mock import patch
 import numpy as np
 import pytest
 
@@ -37,8 +38,8 @@ def query(tmp_path):
     return HeaderQuery(Asset(str(write(toy("ta", "2001"), tmp_path / "ta.nc"))), ("ta850", "ta500"))
 
 
-def cache(tmp_path, version="1"):
-    return HeaderCache(tmp_path / "headers", version)
+def cache(tmp_path):
+    return HeaderCache(tmp_path / "headers")
 
 
 @pytest.mark.parametrize("bend", [lambda dataset: dataset, rotated])
@@ -53,7 +54,8 @@ def test_a_stored_header_is_the_one_that_was_read(tmp_path, bend):
 
 def test_another_file_reader_or_correction_is_read_anew(tmp_path, query):
     cache(tmp_path).inspect(query)
-    assert not cache(tmp_path, version="2").load(query)
+    with patch.dict(REVISIONS, reading=99):
+        assert not cache(tmp_path).load(query)
     assert not cache(tmp_path).load(query._replace(asset=Asset(query.asset.location, shift=1)))
     assert not cache(tmp_path).load(query._replace(channels=("ta850",)))
     write(toy("ta", "2002"), tmp_path / "ta.nc")

@@ -8,7 +8,7 @@ from pathlib import Path
 import dask
 from distributed import get_worker
 
-from deepesd.compute.cluster import open_workers
+from deepesd.compute.executor import Executor, Task
 from deepesd.errors import WorkError
 from deepesd.recipe.sections import Cluster
 
@@ -27,10 +27,10 @@ def outlast_jobs(jobs):
 
 def wall_time():
     one_more_try = dask.config.set({"distributed.scheduler.allowed-failures": 1})
-    with one_more_try, open_workers(Cluster(**LOOPBACK, cores=2)) as workers:
-        workers.start().wait_for_workers(2)
-        futures = {workers.submit(outlast_jobs, 1, priority=1): "once", workers.submit(outlast_jobs, 99): "always"}
-        found = {futures[future]: value or error for future, value, error in workers.completed("test", list(futures))}
+    with one_more_try, Executor(Cluster(**LOOPBACK, cores=2)) as executor:
+        executor.start().client.wait_for_workers(2)
+        tasks = [Task(key=key, function=outlast_jobs, argument=jobs) for key, jobs in (("once", 1), ("always", 99))]
+        found = {task.key: value or error for task, value, error in executor.run("test", tasks)}
     states = subprocess.check_output(["squeue", "-h", "--states=all", "--sort=i", "-o", "%T"], text=True).split()
     assert states[0] == "TIMEOUT", states
     assert not {"RUNNING", "PENDING"} & set(states), states
@@ -41,8 +41,8 @@ def wall_time():
 def gpu_job_dies():
     # This SLURM has no GPUs to give, so the job asks for none.
     dying = {"job_extra_directives": ["-G 0"], "job_script_prologue": ["echo no module cuda >&2; exit 1"]}
-    with open_workers(Cluster(**LOOPBACK, gpus=1, gpu_options=dying)) as workers:
+    with Executor(Cluster(**LOOPBACK, gpus=1, gpu_options=dying)) as executor:
         try:
-            workers.map("test", abs, [-1], inference=True)
+            executor.map("test", abs, [-1], gpu=True)
         except WorkError as error:
             Path("error.txt").write_text(str(error))

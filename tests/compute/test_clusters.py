@@ -10,7 +10,7 @@ from distributed import LocalCluster, Nanny, Worker
 
 from deepesd import InputError, RecipeError, produce
 from deepesd.compute import backends
-from deepesd.compute.cluster import open_workers
+from deepesd.compute.executor import Executor
 from deepesd.recipe.sections import Cluster
 from tests.helpers import deepesd
 
@@ -18,8 +18,8 @@ without_gpu = pytest.mark.skipif(bool(shutil.which("nvidia-smi")), reason="this 
 
 
 def test_a_local_cluster_listens_on_loopback_only():
-    with open_workers(Cluster(workers=1)) as workers:
-        assert workers.map("test", abs, [-1, -2]) == [1, 2]
+    with Executor(Cluster(workers=2)) as executor:
+        assert executor.map("test", abs, [-1, -2]) == [1, 2]
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         hosts = {c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"}
     assert hosts == {"127.0.0.1"}
@@ -73,9 +73,9 @@ def test_our_options_suit_the_installed_dask_cuda():
 
 
 def test_workers_start_with_the_tasks_imported_and_no_slow_library():
-    code = "import sys, deepesd.workflows.produce.preload; print(*sys.modules)"
+    code = "import sys, deepesd.downscaling.preload; print(*sys.modules)"
     loaded = set(
         subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
     )
-    assert {"deepesd.workflows.produce.task", "deepesd.compute.worker"} <= loaded
+    assert {"deepesd.downscaling.job", "deepesd.compute.worker"} <= loaded
     assert not loaded & {"xarray", "pandas", "pydantic", "torch"}

@@ -9,18 +9,18 @@ import netCDF4
 import pytest
 
 from deepesd.compute import memory, progress
-from deepesd.compute.cluster import open_workers
+from deepesd.compute.executor import Executor, Task
 from deepesd.recipe.sections import Cluster
 
 GB = 10**9
 
 
 @pytest.fixture(scope="module")
-def workers(tmp_path_factory):
+def executor(tmp_path_factory):
     settings = {"env": {"DEEPESD_MEMORY": "1GB"}, "local_directory": str(tmp_path_factory.mktemp("scratch"))}
-    with open_workers(Cluster(workers=2, **settings)) as workers:
-        workers.start().wait_for_workers(2)
-        yield workers
+    with Executor(Cluster(workers=2, **settings)) as executor:
+        executor.start().client.wait_for_workers(2)
+        yield executor
 
 
 def say(text):
@@ -28,9 +28,9 @@ def say(text):
         logging.getLogger("deepesd.anything").log(level, "%s", text)
 
 
-def test_log_lines_come_back_with_their_levels(workers, caplog):
+def test_log_lines_come_back_with_their_levels(executor, caplog):
     with caplog.at_level(logging.DEBUG, "deepesd"):
-        workers.map("test", say, ["100% done"])
+        executor.map("test", say, ["100% done"])
     assert [record.levelname for record in caplog.records if record.message == "100% done"] == ["INFO", "WARNING"]
 
 
@@ -44,9 +44,9 @@ def printed_while_writing(folder):
     return (folder / "printed").read_text()
 
 
-def test_a_new_file_draws_no_complaint_from_hdf5(workers, tmp_path):
+def test_a_new_file_draws_no_complaint_from_hdf5(executor, tmp_path):
     """Only a thread-safe HDF5, such as conda-forge's, would complain."""
-    assert workers.map("test", printed_while_writing, [tmp_path]) == [""]
+    assert executor.map("test", printed_while_writing, [tmp_path]) == [""]
 
 
 def report_until_seen(seen):
@@ -59,14 +59,14 @@ def report_until_seen(seen):
     return False
 
 
-def test_progress_reaches_the_client_while_the_task_runs(workers, caplog, tmp_path):
+def test_progress_reaches_the_client_while_the_task_runs(executor, caplog, tmp_path):
     def notice(record):
         if record.getMessage() == "training tas: 3 of 40, loss 0.5":
             (tmp_path / "seen").touch()
         return True
 
     with caplog.at_level(logging.INFO, "deepesd"), caplog.filtering(notice):
-        assert workers.map("test", report_until_seen, [tmp_path / "seen"]) == [True]
+        assert executor.map("test", report_until_seen, [tmp_path / "seen"]) == [True]
 
 
 def test_the_time_left_leaves_out_the_wait_for_the_first_step(monkeypatch, caplog):
@@ -104,21 +104,21 @@ def meet(folder):
     return False
 
 
-def test_tasks_run_together_only_if_their_memory_fits(workers, tmp_path):
-    assert workers.map("test", meet, [tmp_path, tmp_path], memory=0.35 * GB) == [True, True]
-    futures = [workers.submit(interval, 0.3, memory=need * GB) for need in (0.5, 0.6, 100, 0.4)]
-    intervals = sorted(value for _, value, _ in workers.completed("test", futures))
+def test_tasks_run_together_only_if_their_memory_fits(executor, tmp_path):
+    assert executor.map("test", meet, [tmp_path, tmp_path], memory=0.35 * GB) == [True, True]
+    tasks = [Task(key=str(need), function=interval, argument=0.3, memory=need * GB) for need in (0.5, 0.6, 100, 0.4)]
+    intervals = sorted(executor.values("test", tasks).values())
     assert all(first[1] <= second[0] for first, second in combinations(intervals, 2))
 
 
-def test_a_worker_that_dies_gives_its_memory_back(workers, tmp_path):
+def test_a_worker_that_dies_gives_its_memory_back(executor, tmp_path):
     def die_once(marker):
         if not marker.exists():
             marker.touch()
             os._exit(1)
         return "done"
 
-    assert workers.map("test", die_once, [tmp_path / "died"], memory=GB) == ["done"]
+    assert executor.map("test", die_once, [tmp_path / "died"], memory=GB) == ["done"]
 
 
 def test_the_batch_job_limits_the_memory(monkeypatch):

@@ -7,7 +7,7 @@ import netCDF4
 import pytest
 
 from deepesd import InputError, produce, verify
-from deepesd.compute.cluster import cpu_workers
+from deepesd.compute.cluster import Workers
 from deepesd.publish.tables import load_tables
 from tests.checkers import check_cf, check_cordex
 from tests.helpers import deepesd
@@ -121,10 +121,10 @@ def test_workers_find_what_one_process_finds(output, tmp_path, monkeypatch):
         file["tas"][9, 4, 4] = 1e20
     next(root.rglob("pr_*.nc")).write_bytes(b"cut short")
     monkeypatch.chdir(tmp_path)
-    with patch("deepesd.compute.cluster.cpu_workers", wraps=cpu_workers) as start:
+    with patch("deepesd.compute.cluster.Workers", wraps=Workers) as start:
         alone = verify("copy", workers=2)
         assert not start.called  # too small to start them
-        monkeypatch.setattr("deepesd.workflows.verify._WORTH_WORKERS", 0)
+        monkeypatch.setattr("deepesd.compute.executor.QUICK_SECONDS", 0)
         assert verify("copy", workers=2) == alone
         assert start.call_count == 1
     for fault in ("checksum differs", "mask on 2003-01-10", "cannot be read"):

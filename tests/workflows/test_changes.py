@@ -185,6 +185,8 @@ def with_a_fixed_reader(project, fix, *arguments, expect=0):
             shutil.copytree(ROOT / name, package / name)
         with (package / "deepesd/read/values.py").open("a") as file:
             file.write(FIX.format(condition=fix))
+        with (package / "deepesd/revisions.py").open("a") as file:
+            file.write(f"REVISIONS['reading'] = {2 if fix == 'False' else 3}\n")
     environment = os.environ | {"PYTHONPATH": str(package)}
     return deepesd_process(*arguments, project.path, expect=expect, env=environment, cwd=project.folder)
 

@@ -5,10 +5,10 @@ import pytest
 from deepesd import Recipe
 from deepesd.days import Period, season_years
 from deepesd.errors import InputError, RecipeError
-from deepesd.inputs.folds import held_out
+from deepesd.inputs.models import held_out
 from deepesd.workflows.compare.candidates import candidates
 from deepesd.workflows.compare.command import compare
-from deepesd.workflows.compare.ranking import ranked
+from deepesd.workflows.compare.trial import ranked
 from tests.helpers import write
 from tests.project import toy, training_data
 

@@ -11,11 +11,11 @@ import xarray as xr
 from deepesd import Model, Recipe, open_field, open_predictors, produce, train, verify
 from deepesd.errors import InputError
 from deepesd.evaluate.scores import scores
+from deepesd.inputs.models import load_model
 from deepesd.inputs.observations import observed
-from deepesd.inputs.trained_models import load_model
 from deepesd.training.architectures import ARCHITECTURES
 from deepesd.workflows.cligan import run_cligan
-from deepesd.workflows.validate.predict import predict_test_period
+from deepesd.workflows.validate.hindcast import Hindcast
 from tests.helpers import ROOT, deepesd, published
 from tests.training.helpers import JOINT
 
@@ -30,7 +30,9 @@ def options(workdir, *settings):
 
 def predictions(recipe, name):
     """The validation file alone: `validate` would spend most of its time on the report."""
-    return xr.open_dataset(predict_test_period(recipe, load_model(recipe, name), recipe.workdir / f"{name}.nc"))
+    return xr.open_dataset(
+        Hindcast.of_test_period(recipe, load_model(recipe, name)).write(recipe.workdir / f"{name}.nc")
+    )
 
 
 @pytest.mark.parametrize("name", ["unet-1km", "best-skill"])

@@ -7,12 +7,13 @@ from pathlib import Path
 import pytest
 
 from deepesd import plan, produce
-from deepesd.compute.cluster import Workers
-from deepesd.inputs import gcm_headers
+from deepesd.compute.executor import HERE, Executor
+from deepesd.inputs.models import load_model
+from deepesd.outputs.work import WorkFinder
 from deepesd.read import store
+from deepesd.recipe.sections import Cluster
 from deepesd.workflows.plan.command import plan_found
-from deepesd.workflows.produce.command import produce_found
-from deepesd.workflows.produce.work import WorkFinder, planned_trained_model
+from deepesd.workflows.produce import produce_found
 
 RUNS = [("historical", "2003/2005"), ("rcp85", "2006/2012")]
 
@@ -57,11 +58,11 @@ def test_the_next_plan_opens_only_what_has_changed(four, opened):
 
 def test_workers_read_the_headers_only_when_they_pay(four, opened, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Workers, "start", lambda _: pytest.fail("workers were started for a small catalog"))
+        patch.setattr(Executor, "start", lambda *_, **__: pytest.fail("workers were started for a small catalog"))
         expected = plan(four.recipe("cluster.workers=2"))
     shutil.rmtree(four.folder / "work" / "cache")
-    monkeypatch.setattr(gcm_headers, "_TRIAL_SECONDS", 0)
-    monkeypatch.setattr(gcm_headers, "_SECONDS_PER_WORKER", 1e-6)
+    monkeypatch.setattr("deepesd.catalog.header_cache._TRIAL_SECONDS", 0)
+    monkeypatch.setattr("deepesd.compute.executor.QUICK_SECONDS", 0)
     opened.clear()
     assert plan(four.recipe("cluster.workers=2")) == expected
     assert len({name for name in opened if "_B_" not in name}) == 1
@@ -70,14 +71,14 @@ def test_workers_read_the_headers_only_when_they_pay(four, opened, monkeypatch):
 @pytest.mark.parametrize("count", [1, 2, 3, 5, 20])
 def test_shards_give_every_file_once(four, count):
     recipe = four.recipe()
-    models = [planned_trained_model(recipe, name) for name in recipe.models]
+    models = [load_model(recipe, name) for name in recipe.models]
     works = [WorkFinder(recipe, shard=(index, count)).find(models) for index in range(1, count + 1)]
-    given = Counter(output.path for work in works for job in work.own_jobs for output in job.outputs)
+    given = Counter(file.path for work in works for job in work.jobs for file in job.files)
     assert given == Counter(file["path"] for file in plan(recipe).files)
     assert len(given) == 12
     assert {item.member.source_id for work in works for item in work.unusable} == {"B", "C"}
     if count == 20:
-        assert max(len(work.own_jobs) for work in works) == 1
+        assert max(len(work.jobs) for work in works) == 1
 
 
 def test_a_shard_opens_and_answers_for_its_own_members_only(four, opened):
@@ -93,8 +94,9 @@ def test_a_shard_opens_and_answers_for_its_own_members_only(four, opened):
 def test_what_a_plan_has_found_serves_produce(project, opened):
     project.gcm()
     finder = WorkFinder(project.recipe())
-    planned = plan_found(finder)
+    planned = plan_found(finder, HERE)
     opened.clear()
-    result = produce_found(finder, overwrite=False)
+    with Executor(Cluster(workers=2)) as executor:
+        result = produce_found(finder, executor, overwrite=False)
     assert sorted(result.written) == sorted(result.root / file["path"] for file in planned.files)
     assert opened == []

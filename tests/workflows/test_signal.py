@@ -28,6 +28,7 @@ from deepesd import (
 )
 from deepesd.days import Period, day_of_year, month_of, year_of
 from deepesd.inputs.gcm import catalog_table
+from deepesd.inputs.model_status import planned_models
 from deepesd.workflows.perfect_model.command import _trials
 from deepesd.workflows.perfect_model.trial import run_trial
 from tests.helpers import assert_same_files, field, published, write
@@ -246,9 +247,10 @@ def test_the_perfect_model_test_finds_the_known_answer_and_resumes(toy, tmp_path
 def test_the_perfect_model_test_reads_the_context_days_around_the_reference_period(toy, tmp_path):
     settings = "predictors.context_days=[-1, 0, 1]", "models={tas: {architecture: glm1}}", f"workdir={tmp_path}"
     recipe = toy.recipe(*settings, "periods={train: 1990/1991}", "ensemble.experiments={rcp85: 2099/2100}")
-    (trial,) = _trials(recipe, catalog_table(recipe.ensemble), "tas", None, [])
+    (model,), _ = planned_models(recipe, [])
+    (trial,) = _trials(recipe, catalog_table(recipe.ensemble), model, model.predictors, None, [])
     run_trial(trial)
-    summer = xr.load_dataset(trial.result).tas.sel(source="truth", season="JJA", index="mean").mean("site")
+    summer = xr.load_dataset(trial.stored.path(".nc")).tas.sel(source="truth", season="JJA", index="mean").mean("site")
     expected = warming(Period.parse("2099/2100").days("noleap", [6, 7, 8])).mean()
     assert float(summer[1] - summer[0]) == pytest.approx(expected, abs=0.4)
 

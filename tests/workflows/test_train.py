@@ -81,7 +81,7 @@ def test_a_global_reanalysis_is_coarsened_and_may_come_from_a_catalog(project):
 
 def test_targets_of_other_weather_or_another_calendar_are_doubted(project, caplog):
     def doubts(*settings):
-        return trained(project, *settings).metadata.provenance["doubts"]
+        return trained(project, *settings).metadata.provenance.doubts
 
     two_periods = "periods={train: [2001/2002, 2004/2005]}"
     assert doubts(two_periods) == []
@@ -99,7 +99,7 @@ def test_misdated_observations_are_noticed_and_can_be_shifted(project, caplog):
     bend(project, "observations/tas.nc", lambda d: d.assign_coords(time=d.time.copy(data=d.time.values + 1)))
     trained(project)
     assert "give its observations `shift: -1`" in caplog.text
-    lags = trained(project, "observations.shift=-1").metadata.provenance["lag_correlations"]["tas"]
+    lags = trained(project, "observations.shift=-1").metadata.provenance.lag_correlations["tas"]
     assert max(lags, key=lags.get) == "0"
 
 

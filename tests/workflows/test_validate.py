@@ -8,7 +8,8 @@ import xarray as xr
 
 from deepesd import InputError, Recipe, RecipeError, run, train, validate
 from deepesd.cli import printing
-from deepesd.compute.cluster import cpu_workers
+from deepesd.compute.cluster import Workers
+from deepesd.compute.executor import Executor
 from deepesd.days import Period
 from deepesd.model.draws import Sampling
 from deepesd.model.runner import Runner
@@ -122,10 +123,10 @@ def test_workers_give_the_same_numbers_and_flag_a_model_that_is_too_sure(validat
     recipes = [
         Recipe.load(validated / "recipe.yaml", overrides=overrides, workdir=tmp_path / n, workers=2) for n in "ab"
     ]
-    with patch("deepesd.compute.cluster.cpu_workers", wraps=cpu_workers) as start:
-        alone, report = validate_and_report(recipes[0])
+    with patch("deepesd.compute.cluster.Workers", wraps=Workers) as start:
+        alone, report = validate_and_report(recipes[0], Executor(recipes[0].cluster))
         assert not start.called  # too small to start them
-        monkeypatch.setattr("deepesd.workflows.validate.command._WORTH_WORKERS", 0)
+        monkeypatch.setattr("deepesd.compute.executor.QUICK_SECONDS", 0)
         monkeypatch.setattr("deepesd.workflows.validate.benchmark._VALUES_PER_PART", 30_000)
         shared = validate(recipes[1])
         assert start.call_count == 1

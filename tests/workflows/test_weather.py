@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from deepesd import InputError, Model, open_ensemble, open_predictors, plan, produce, train, verify
-from deepesd.inputs.trained_models import load_model
+from deepesd.inputs.models import load_model
 from deepesd.model.runner import Runner
 from tests.helpers import assert_same_files, published, write
 from tests.project import Project, training_data

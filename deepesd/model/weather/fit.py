@@ -45,7 +45,7 @@ class Predictions:
 
 @dataclass(frozen=True, kw_only=True)
 class OutOfFold:
-    """Two cuts through the predictions, as all days at all sites may not fit in weights."""
+    """Two cuts through the predictions, as all days at all sites may not fit in memory."""
 
     at_all_sites: Predictions  # on some days
     on_all_days: Predictions  # at `some_sites`

@@ -1,29 +1,28 @@
-"""Run a recipe's comparisons as dask tasks, and write their tables."""
+"""`compare`: run a recipe's comparisons as tasks, and write their tables."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from deepesd import __version__
-from deepesd.compute.cluster import cpu_workers, open_workers
+from deepesd.compute.executor import Executor
 from deepesd.days import Period
 from deepesd.errors import InputError, RecipeError, WorkError
-from deepesd.inputs.folds import held_out
+from deepesd.fitting.fits import ModelFit, SharedData
+from deepesd.inputs.models import chosen, held_out
 from deepesd.inputs.reanalysis import Reanalysis, stated_predictors
-from deepesd.inputs.trained_models import chosen
 from deepesd.inputs.training_set import TrainingSet
 from deepesd.recipe.schema import Recipe, required
+from deepesd.results import StoredResult
 from deepesd.storage import digest, sweep, write_text
 from deepesd.training.entry import check_size
 from deepesd.workflows.compare.candidates import Candidate, candidates
-from deepesd.workflows.compare.ranking import chosen_scores, ranked
-from deepesd.workflows.compare.trial import Trial, run_trial
-from deepesd.workflows.train.fits import ModelFit, SharedData
+from deepesd.workflows.compare.trial import Trial, chosen_scores, ranked, run_trial
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,8 @@ def compare(recipe: Recipe, model: str | None = None) -> list[Ranking]:
             raise RecipeError(f"compare.{name}: the model has a `path`, so there is nothing to train")
         plans.append((name, candidates(recipe, name), chosen_scores(name, sections[name], section.variables)))
     sweep(recipe.workdir / "cache")
-    return [_rank(recipe, name, *_run(recipe, name, options), scores) for name, options, scores in plans]
+    with Executor(recipe.cluster) as executor:
+        return [_rank(recipe, name, *_run(name, options, executor), scores) for name, options, scores in plans]
 
 
 def _training_sets(name: str, options: list[Candidate]) -> list[tuple[TrainingSet, list[Candidate]]]:
@@ -53,7 +53,7 @@ def _training_sets(name: str, options: list[Candidate]) -> list[tuple[TrainingSe
     sharing: dict[object, list[Candidate]] = {}
     for option in options:
         sharing.setdefault((option.recipe.predictors.variables, option.recipe.predictors.grid), []).append(option)
-    found: list[tuple[TrainingSet, list[Candidate]]] = []
+    training_sets: list[tuple[TrainingSet, list[Candidate]]] = []
     for group in sharing.values():
         recipe = group[0].recipe
         offsets = tuple(sorted({0, *(offset for option in group for offset in option.recipe.predictors.context_days)}))
@@ -63,32 +63,33 @@ def _training_sets(name: str, options: list[Candidate]) -> list[tuple[TrainingSe
             reanalysis.file_slices(training_set.period)  # refuses a domain that the files do not cover
         except InputError as error:
             raise type(error)(f"compare.{name}, with {group[0].label}: {error}") from error
-        if found and not np.array_equal(training_set.days, found[0][0].days):
+        if training_sets and not np.array_equal(training_set.days, training_sets[0][0].days):
             raise InputError(
                 f"compare.{name}: the reanalysis gives {Period.spanning(training_set.days)} with {group[0].label}, but "
-                f"{Period.spanning(found[0][0].days)} with {options[0].label}, so their scores would not be "
+                f"{Period.spanning(training_sets[0][0].days)} with {options[0].label}, so their scores would not be "
                 "comparable. Set periods.train to days that all the predictors have"
             )
-        found.append((training_set, group))
-    return found
+        training_sets.append((training_set, group))
+    return training_sets
 
 
 @contextmanager
 def _trials(
-    name: str, training_set: TrainingSet, sites: np.ndarray, options: list[Candidate]
+    name: str, training_set: TrainingSet, sites: np.ndarray, options: list[Candidate], executor: Executor
 ) -> Iterator[dict[tuple[str, int, int], Trial]]:
     """By settings, seed and fold. Their data are on disk until the block ends."""
     recipe, reanalysis = training_set.recipe, training_set.reanalysis
     section, model = recipe.compare[name], recipe.models[name]
-    folds, statistics = held_out(training_set.days, section.folds), reanalysis.statistics(training_set.period)
+    folds, statistics = held_out(training_set.days, section.folds), reanalysis.statistics(training_set.period, executor)
     # The fingerprint holds the channels and the grid, so no candidate can take another's result.
-    source = digest(__version__, training_set.fingerprint(), training_set.reading(), model.sampling)
+    source = digest(training_set.fingerprint(), training_set.reading(), model.sampling)
     with training_set.arrays(statistics, sites) as data:
         shared = SharedData.of(data, training_set.metadata(model, statistics, sites), reanalysis.calendar)
         trials = {}
         for option, seed, (fold, held) in product(options, section.seeds or [recipe.seed], enumerate(folds, 1)):
             context_days = option.recipe.predictors.context_days
             key = digest(source, option.network.model_dump(exclude_none=True), context_days, seed, held)
+            stored = StoredResult(recipe.workdir, "compare", key, key)
             fit = ModelFit(
                 title=f"{option.label}, seed {seed}, fold {fold}",
                 shared=shared,
@@ -97,15 +98,15 @@ def _trials(
                 seed=seed,
                 held=held,
                 key=key,
-                folder=recipe.workdir / "cache" / "compare" / key,
+                folder=stored.path(""),
                 cache=recipe.workdir / "cache",
             )
-            trials[option.label, seed, fold] = Trial(fit, model.sampling)
+            trials[option.label, seed, fold] = Trial(fit, model.sampling, stored)
         yield trials
 
 
-def _run(recipe: Recipe, name: str, options: list[Candidate]) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each setting, seed and fold, and the failures."""
+def _run(name: str, options: list[Candidate], executor: Executor) -> tuple[pd.DataFrame, list[str]]:
+    """Run the trials, and return a row for each setting, seed and fold, and the failures."""
     training_sets = _training_sets(name, options)
     sites = training_sets[0][0].sites()
     for training_set, group in training_sets:
@@ -116,30 +117,20 @@ def _run(recipe: Recipe, name: str, options: list[Candidate]) -> tuple[pd.DataFr
     with ExitStack() as stack:
         planned: dict[tuple[str, int, int], Trial] = {}
         for training_set, group in training_sets:
-            planned |= stack.enter_context(_trials(name, training_set, sites, group))
+            planned |= stack.enter_context(_trials(name, training_set, sites, group, executor))
         trials = list(planned.values())
-        errors = _run_unsaved(recipe, name, trials)
+        # Two boxes that hold the same cells give trials with one key, which run only once.
+        tasks = [trial.fit.task("trial", run_trial, trial) for trial in trials if not trial.stored.get()]
+        outcomes = executor.run(f"comparing {len(tasks)} runs of {name}", tasks)
+        errors = {cast(Trial, task.argument).fit.key: error for task, _, error in outcomes if error}
     rows = [{"settings": label, "seed": seed, "fold": fold} for label, seed, fold in planned]
     failures = [f"{trial.fit.title}: {errors[trial.fit.key]}" for trial in trials if trial.fit.key in errors]
     if len(failures) == len(trials):
         raise WorkError(f"every run of {name} failed; the first was {failures[0]}")
-    return pd.DataFrame([row | (trial.saved() or {}) for row, trial in zip(rows, trials, strict=True)]), failures
-
-
-def _run_unsaved(recipe: Recipe, name: str, trials: list[Trial]) -> dict[str, str]:
-    """The errors, by the key of their trial's fit."""
-    # Two boxes that hold the same cells give the same trial, which must run only once.
-    unsaved = {trial.fit.key: trial for trial in trials if trial.saved() is None}
-    if not unsaved:
-        return {}
-    on_gpu = {key: trial.fit.network.training.device == "cuda" for key, trial in unsaved.items()}
-    with (open_workers if any(on_gpu.values()) else cpu_workers)(recipe.cluster) as workers:
-        futures = {
-            workers.submit(run_trial, trial, inference=on_gpu[key], memory=trial.fit.memory): key
-            for key, trial in unsaved.items()
-        }
-        outcomes = workers.completed(f"comparing {len(futures)} runs of {name}", list(futures))
-        return {futures[future]: str(error) for future, _, error in outcomes if error}
+    for row, trial in zip(rows, trials, strict=True):
+        if result := trial.stored.get():
+            row |= result.value
+    return pd.DataFrame(rows), failures
 
 
 def _rank(recipe: Recipe, name: str, runs: pd.DataFrame, failures: list[str], scores: tuple[str, ...]) -> Ranking:

@@ -6,16 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from deepesd.catalog.members import Member
-from deepesd.compute.cluster import cpu_workers
+from deepesd.compute.executor import Executor, Task
 from deepesd.errors import InputError
+from deepesd.outputs.published import Production
+from deepesd.outputs.work import output_root
 from deepesd.publish.datasets import Published, mixed_datasets, published_datasets
-from deepesd.publish.records import STATE, State, state_of, write_manifests
+from deepesd.publish.records import STATE, State, output_status, write_manifests
 from deepesd.recipe.schema import Recipe
 from deepesd.storage import sweep
 from deepesd.workflows.derive.outputs import DerivationPlanner
 from deepesd.workflows.derive.task import Derivation, derive_files
-from deepesd.workflows.produce.command import Production
-from deepesd.workflows.produce.work import output_root
 
 log = logging.getLogger(__name__)
 
@@ -52,26 +52,40 @@ def derive(recipe: Recipe, *, member: str | None = None, overwrite: bool = False
     >>> deepesd.derive(deepesd.Recipe.load("deepesd-demo/recipe.yaml"), member="SYNTH-A").ok
     True
     """
-    result = Production(root := output_root(recipe).absolute())
+    with Executor(recipe.cluster) as executor:
+        return derive_on(executor, recipe, member=member, overwrite=overwrite)
+
+
+def derive_on(
+    executor: Executor,
+    recipe: Recipe,
+    *,
+    member: str | None = None,
+    overwrite: bool = False,
+    only_to_mend: bool = False,
+) -> Production:
+    """Do what `derive` does. With `only_to_mend`, nothing is done unless a derived file is out of date or damaged."""
+    root = output_root(recipe).absolute()
+    result = Production(root)
     if (root / STATE).is_dir():
         write_manifests(root)  # a `produce` that was killed has not listed its last files
-    tasks = _what_is_left(_derivations(recipe, member, result), overwrite, result)
-    if not tasks:
+    left = _what_is_left(_derivations(recipe, member, result), overwrite, result)
+    outputs = [output for _, derivation in left for output in derivation.outputs]
+    if not outputs or (only_to_mend and not any(each.replaces or (root / each.path).exists() for each in outputs)):
         return result
-    if any(output.index for _, task in tasks for output in task.outputs) and not importlib.util.find_spec("xclim"):
+    if any(output.index for output in outputs) and not importlib.util.find_spec("xclim"):
         raise InputError("the yearly indices need xclim, which is not installed: install the `indices` extra")
+    members = {}
+    for name, derivation in left:
+        memory = 4 * _DAYS_HELD * int(derivation.run.sites().sum())
+        members[Task(key=derivation.outputs[0].path, function=derive_files, argument=derivation, memory=memory)] = name
     sweep(root)
     try:
-        with cpu_workers(recipe.cluster) as workers:
-            members = {
-                workers.submit(derive_files, task, memory=4 * _DAYS_HELD * int(task.run.sites().sum())): name
-                for name, task in tasks
-            }
-            title = f"deriving {sum(len(task.outputs) for _, task in tasks)} files"
-            for future, paths, error in workers.completed(title, list(members)):
-                result.written += [root / path for path in paths or ()]
-                if error:
-                    result.failures.setdefault(members[future], str(error))
+        for task, paths, error in executor.run(f"deriving {len(outputs)} files", list(members)):
+            result.add(members[task], paths, error)
+    except BaseException:
+        executor.close()  # no worker may write while the root is tidied
+        raise
     finally:
         sweep(root)
         write_manifests(root)
@@ -79,7 +93,7 @@ def derive(recipe: Recipe, *, member: str | None = None, overwrite: bool = False
 
 
 def _derivations(recipe: Recipe, member: str | None, result: Production) -> list[tuple[str, Derivation]]:
-    """Each with its member's id. Members that cannot be derived from go into the result's failures."""
+    """Plan each dataset, with its member's id. Members that cannot be derived from go into the result's failures."""
     datasets = published_datasets(result.root)
     planner = DerivationPlanner(
         root=result.root,
@@ -88,15 +102,16 @@ def _derivations(recipe: Recipe, member: str | None, result: Production) -> list
         tables=recipe.publish.tables if recipe.publish else None,
     )
     chosen = _matching(datasets, member, result.root)
-    mixed, found = mixed_datasets(chosen), []
+    mixed = mixed_datasets(chosen)
+    planned = []
     for dataset in chosen:
         try:
             if dataset in mixed:
                 raise InputError(mixed[dataset])
-            found.append((dataset.member, planner.derivation(dataset)))
+            planned.append((dataset.member, planner.derivation(dataset)))
         except InputError as error:
             result.failures.setdefault(dataset.member, str(error))
-    return found
+    return planned
 
 
 def _matching(datasets: list[Published], glob: str | None, root: Path) -> list[Published]:
@@ -112,7 +127,7 @@ def _what_is_left(
 ) -> list[tuple[str, Derivation]]:
     left, outdated = [], []
     for name, task in tasks:
-        states = {each: state_of(result.root, each.path, each.fingerprint) for each in task.outputs}
+        states = {each: output_status(result.root, each.draft).state for each in task.outputs}
         outputs = [each for each, state in states.items() if overwrite or state != State.DONE]
         result.skipped += [result.root / each.path for each in task.outputs if each not in outputs]
         outdated += [each.path for each in outputs if states[each] == State.DIFFERENT]

@@ -16,8 +16,9 @@ from deepesd.publish.checks import months_of
 from deepesd.publish.datasets import Published
 from deepesd.publish.names import MONTHLY, YEARLY, Frequency, drs_path
 from deepesd.publish.profiles import profile_of
-from deepesd.publish.records import read_record
+from deepesd.publish.records import Record, read_record
 from deepesd.publish.tables import load_tables
+from deepesd.revisions import raised
 from deepesd.storage import digest
 from deepesd.workflows.derive.task import BasePeriod, DailyFile, DailyRun, Derivation, DerivedFile, days_before
 
@@ -94,32 +95,33 @@ def _files(
     named = {"variable_id": index.name if index else run.variable, "frequency": frequency.name}
     spans = [days[span] for span in frequency.file_spans(days)]
     facets = daily_attributes | named | {"version": daily_facets["version"]}
-    paths = [drs_path(task.tables, facets, own[0], own[-1]) for own in spans]
-    for path, own in zip(paths, spans, strict=True):
-        sources, attributes = run.holding(own), dict(named)
+    paths = [drs_path(task.tables, facets, its_days[0], its_days[-1]) for its_days in spans]
+    for path, its_days in zip(paths, spans, strict=True):
+        sources, attributes = run.holding(its_days), dict(named)
         if index and index.days_before:
-            sources = run.holding(np.concatenate([days_before(run, own[0], index.days_before), own]))
+            sources = run.holding(np.concatenate([days_before(run, its_days[0], index.days_before), its_days]))
         if index and index.wet_day_percentile and task.base:
             sources += task.base.run.holding(task.base.days)
             attributes["base_period"] = _years_text(task.base.days)
         by_path = {source.record.path: source for source in sources}
         threshold = index and index.wet_day_percentile and (index.wet_day_percentile, "type 8")
         definition = index and (index.function, index.options, index.units, index.days_before, threshold)
-        fingerprint = digest(attributes, definition, [source.record.sha256 for source in by_path.values()])
+        fingerprint = digest(
+            attributes, definition, [source.record.sha256 for source in by_path.values()], *raised("deriving")
+        )
         attributes |= {
             "deepesd_daily_files": " ".join(by_path),
             "deepesd_daily_tracking_ids": " ".join(source.tracking_id for source in by_path.values()),
             "deepesd_fingerprint": fingerprint,
         }
+        time_range = {"time_range": frequency.time_range(its_days[0], its_days[-1])}
         yield DerivedFile(
-            path=str(path),
+            draft=Record(path=str(path), fingerprint=fingerprint, facets=daily_facets | named | time_range),
             frequency=frequency,
             index=index,
-            days=own,
+            days=its_days,
             sources=list(by_path.values()),
-            fingerprint=fingerprint,
             attributes=attributes,
-            facets=daily_facets | named | {"time_range": frequency.time_range(own[0], own[-1])},
             replaces=_of_the_same_block(run.root, path, frequency),
         )
 

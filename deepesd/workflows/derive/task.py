@@ -3,22 +3,24 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 
-from deepesd.days import month_count_of, runs_of, to_ordinals, year_of
+from deepesd.days import month_count_of, runs_of, to_ordinals, to_times, year_of
 from deepesd.errors import WorkError
 from deepesd.etccdi import YearlyIndex, wet_day_percentile
 from deepesd.publish.derived import derived_header
 from deepesd.publish.names import Frequency
-from deepesd.publish.records import STATE, Record, State, forget, publishing, state_of
+from deepesd.publish.records import STATE, Record, State, forget, output_status, publishing
 from deepesd.publish.tables import Tables
 from deepesd.publish.writer import FILL, packed_file
 from deepesd.storage import digest, locked, sha256
 from deepesd.targets import target_variable
-from deepesd.workflows.derive.statistics import yearly_index
+
+_SITES_AT_ONCE = 10_000  # xclim makes several copies of what it is given
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,15 +78,17 @@ class BasePeriod:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DerivedFile:
-    path: str  # below the root
+    draft: Record
     frequency: Frequency
     index: YearlyIndex | None  # None for monthly means
     days: np.ndarray  # those of its time steps
     sources: list[DailyFile]
-    fingerprint: str
     attributes: dict[str, str]
-    facets: dict[str, str]
     replaces: list[str]  # published files of the same dates under another name
+
+    @property
+    def path(self) -> str:
+        return self.draft.path
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,12 +101,12 @@ class Derivation:
 
 
 def derive_files(task: Derivation) -> list[str]:
-    """Returns the paths that it wrote."""
+    """Write the derived files of one dataset, and return their paths."""
     root = task.run.root
-    # A twin of this run may be at the same files. Once it is done, nothing is left for us.
+    # Another process may be writing these files. Wait for its lock, then skip those that it finished.
     with locked(root / STATE / f"{digest('derive', task.run.files[0].record.path)}.lock"):
         outputs = [
-            each for each in task.outputs if task.overwrite or state_of(root, each.path, each.fingerprint) != State.DONE
+            each for each in task.outputs if task.overwrite or output_status(root, each.draft).state != State.DONE
         ]
         for daily in dict.fromkeys(daily for output in outputs for daily in output.sources):
             if sha256(root / daily.record.path) != daily.record.sha256:
@@ -114,10 +118,7 @@ def derive_files(task: Derivation) -> list[str]:
 
 def _publish(task: Derivation, outputs: list[DerivedFile]) -> None:
     root = task.run.root
-    drafts = [
-        Record(path=each.path, sha256="", size=0, fingerprint=each.fingerprint, facets=each.facets) for each in outputs
-    ]
-    with publishing(root, drafts) as parts:
+    with publishing(root, [output.draft for output in outputs]) as parts:
         with ExitStack() as files:
             appends = {}
             for output in outputs:
@@ -177,3 +178,26 @@ def _threshold(base: BasePeriod | None, index: YearlyIndex | None, sites: np.nda
     quantity = target_variable(index.variable)
     years = (quantity.to_model_units(base.run.read(base.days[year], sites)) for year in runs_of(year_of(base.days)))
     return wet_day_percentile(years, index.wet_day_percentile, len(base.days))
+
+
+def yearly_index(
+    index: YearlyIndex, values: np.ndarray, days: np.ndarray, calendar: str, threshold: np.ndarray | None = None
+) -> np.ndarray:
+    """For the last year of (days, sites) in model units, in the index's units. NaN where `threshold` is."""
+    import xarray as xr
+    import xclim.indices
+    from xclim.core.units import convert_units_to
+
+    function, units = attrgetter(index.function)(xclim.indices), target_variable(index.variable).model_units
+    time, results = to_times(days, calendar), []
+    for start in range(0, values.shape[1], _SITES_AT_ONCE):
+        sites, options = slice(start, start + _SITES_AT_ONCE), dict(index.options)
+        daily = xr.DataArray(values[:, sites].astype(float), {"time": time}, ("time", "site"), attrs={"units": units})
+        if threshold is not None:
+            options["threshold"] = xr.DataArray(threshold[sites], dims="site", attrs={"units": units})
+        with xclim.set_options(run_length_ufunc=False):  # it would have numba compile for seconds in each process
+            yearly = function(daily, freq="YS", **options)
+        yearly = convert_units_to(yearly, index.result_units or index.units)
+        results.append(yearly.isel(time=-1).values.astype(float))
+    result = np.concatenate(results)
+    return result if threshold is None else np.where(np.isnan(threshold), np.nan, result)

@@ -1,4 +1,4 @@
-"""Find the GCMs that can be tested, run the trials as dask tasks, and write the report."""
+"""`perfect-model`: find the GCMs that can be tested, run the trials, and write the report."""
 
 import logging
 from contextlib import suppress
@@ -6,33 +6,29 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import xarray as xr
-from distributed import Future
 
-from deepesd.compute.cluster import cpu_workers, open_workers
-from deepesd.compute.steps import submit_step
+from deepesd.compute.executor import Executor
+from deepesd.downscaling.predictors import GcmPredictors
+from deepesd.downscaling.signal import nearest_temperature
 from deepesd.errors import InputError, WorkError
 from deepesd.evaluate.perfect_model import TrialResult
 from deepesd.evaluate.summary import month_names
 from deepesd.experiments import is_scenario
-from deepesd.inputs.driving_run import DrivingRun
-from deepesd.inputs.gcm import catalog_table, find_driving_runs
-from deepesd.inputs.gcm_fields import own_variable_coverage, rows_with
+from deepesd.inputs.gcm import catalog_table, find_driving_runs, own_variable_coverage, rows_with
+from deepesd.inputs.model_status import planned_models
+from deepesd.inputs.models import PlannedModel
 from deepesd.inputs.observations import Observations
-from deepesd.inputs.trained_models import chosen
 from deepesd.model.metadata import Predictors
-from deepesd.model.signal import nearest_temperature
 from deepesd.recipe.schema import Recipe, required
 from deepesd.recipe.sections import Harmonization, ModelSection
 from deepesd.regrid.coarse import CoarseCells
 from deepesd.reports.page import Report, some_of
 from deepesd.reports.perfect_model import write_perfect_model_report
+from deepesd.reports.stored import PERFECT_MODEL, credit, report_path, tested_settings
 from deepesd.storage import sweep
 from deepesd.training.entry import check_size
 from deepesd.training.settings import Network
-from deepesd.workflows.perfect_model.trial import PerfectModelTrial, run_trial
-from deepesd.workflows.plan.models import planned_model
-from deepesd.workflows.produce.datasets import PlannedModel
-from deepesd.workflows.report.freshness import PERFECT_MODEL, credit, report_path, tested_settings
+from deepesd.workflows.perfect_model.trial import PerfectModelTrial
 
 log = logging.getLogger(__name__)
 
@@ -70,16 +66,24 @@ def perfect_model(recipe: Recipe, *, member: str | None = None) -> Report:
     ensemble = required(recipe.ensemble, "ensemble", "to say which GCMs to test on")
     if not any(map(is_scenario, ensemble.experiments)):
         raise InputError("the test needs a known future: add a scenario to ensemble.experiments")
-    table, trials, left_out = catalog_table(ensemble), [], list[str]()
-    for name in chosen(recipe):
-        trials += _trials(recipe, table, name, member, left_out)
+    table = catalog_table(ensemble)
+    problems: list[str] = []
+    left_out: list[str] = []
+    trials = []
+    for model in planned_models(recipe, problems)[0]:
+        if not isinstance(model.predictors, Predictors):
+            raise InputError(f"the predictor grid of {model.name} is unknown: {problems[0]}")
+        trials += _trials(recipe, table, model, model.predictors, member, left_out)
     if not trials:
         raise InputError("\n  ".join(["no GCM can be tested", *left_out[:10]]))
     for line in left_out:
         log.warning("left out: %s", line)
     sweep(recipe.workdir / "cache")
-    failures = _run(recipe, [trial for trial in trials if not trial.result.exists()])
-    results = [_result(recipe, trial) for trial in trials if trial.result.exists()]
+    tasks = [trial.task for trial in trials if not trial.stored.get()]
+    with Executor(recipe.cluster) as executor:
+        outcomes = executor.run(f"training and testing {len(tasks)} models", tasks)
+        failures = [f"{task.argument} ({error})" for task, _, error in outcomes if error]
+    results = [_result(recipe, trial) for trial in trials if trial.stored.get()]
     if not results:
         raise WorkError(f"every trial failed: {some_of(failures)}")
     first = trials[0].run.predictors
@@ -110,12 +114,15 @@ def can_be_tested(recipe: Recipe) -> bool:
 
 
 def _trials(
-    recipe: Recipe, table: pd.DataFrame, name: str, member: str | None, left_out: list[str]
+    recipe: Recipe,
+    table: pd.DataFrame,
+    model: PlannedModel,
+    predictors: Predictors,
+    member: str | None,
+    left_out: list[str],
 ) -> list[PerfectModelTrial]:
-    problems: list[str] = []
-    model = planned_model(recipe, name, problems)
-    if not isinstance(model.predictors, Predictors):
-        raise InputError(f"the predictor grid of {name} is unknown: {problems[0]}")
+    """Plan a trial of one model on each member. A member that cannot be tested gets a line in `left_out`."""
+    name = model.name
     if not (section := _trainable(model)):
         left_out.append(f"{name} is imported, so it cannot be trained again")
         return []
@@ -126,9 +133,9 @@ def _trials(
     # A trial predicts the reference period, as `driver` does, so its runs must cover that with its context days.
     models = {name: section.model_copy(update={"signal": "driver"})}
     as_it_is = recipe.model_copy(update={"harmonization": Harmonization(method="none"), "models": models})
-    runs, unusable = find_driving_runs(as_it_is, table, model.predictors, member)
+    runs, unusable = find_driving_runs(as_it_is, table, predictors, member)
     left_out += [f"{name} on {item.member.id} ({item.reason})" for item in unusable if item.is_failure]
-    sites, trials = _site_positions(recipe, model, model.predictors), []
+    sites, trials = _site_lat_lon(recipe, model, predictors), []
     for run in runs:
         try:
             trials.append(_trial(run, table, model, section=section, signals=signals, sites=sites))
@@ -139,16 +146,16 @@ def _trials(
 
 def _trainable(model: PlannedModel) -> ModelSection | None:
     """The model's settings. Those of a folder from elsewhere are in its card."""
-    provenance = model.runner.metadata.provenance if model.runner else {}
-    if model.runner and "settings" not in provenance:
+    settings = model.runner.metadata.provenance.settings if model.runner else {}
+    if model.runner and not settings:
         return None
     if not model.section.path:
         return model.section
-    keys = {key: value for key, value in provenance["settings"].items() if key in Network.model_fields}
+    keys = {key: value for key, value in settings.items() if key in Network.model_fields}
     return ModelSection.model_validate(keys | model.section.model_dump(include={"signal", "rain_rate"})).resolved()
 
 
-def _site_positions(recipe: Recipe, model: PlannedModel, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
+def _site_lat_lon(recipe: Recipe, model: PlannedModel, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
     """The model's sites; without observations, the predictors' cells."""
     if model.runner:
         return model.runner.metadata.site_lat_lon()
@@ -161,7 +168,7 @@ def _site_positions(recipe: Recipe, model: PlannedModel, predictors: Predictors)
 
 
 def _trial(
-    run: DrivingRun,
+    run: GcmPredictors,
     table: pd.DataFrame,
     model: PlannedModel,
     *,
@@ -169,8 +176,8 @@ def _trial(
     signals: tuple[str, ...],
     sites: tuple[np.ndarray, np.ndarray],
 ) -> PerfectModelTrial:
-    own = {variable: own_variable_coverage(run.recipe, table, run.coverage, variable) for variable in model.variables}
-    grid = next(iter(own.values())).reference_grid
+    truth = {variable: own_variable_coverage(run.recipe, table, run.coverage, variable) for variable in model.variables}
+    grid = next(iter(truth.values())).reference_grid
     cells = CoarseCells.of(grid, *sites)
     check_size(section, run.predictors.input_shape, cells.centres.size)
     return PerfectModelTrial(
@@ -180,25 +187,10 @@ def _trial(
         sampling="stochastic" if model.sampling == "weather" else model.sampling,
         signals=signals,
         run=run,
-        own=own,
+        truth=truth,
         gcm_grid=grid,
         cells=cells,
     )
-
-
-def _run(recipe: Recipe, trials: list[PerfectModelTrial]) -> list[str]:
-    """Returns the failures."""
-    if not trials:
-        return []
-    on_gpu = any(trial.section.training.device == "cuda" for trial in trials)
-    with (open_workers if on_gpu else cpu_workers)(recipe.cluster) as workers:
-        reads: dict[str, Future] = {}
-        futures = {}
-        for trial in trials:
-            after = [submit_step(workers, step, reads, priority=1) for step in trial.reading]
-            futures[workers.submit(run_trial, trial, *after, inference=trial.section.training.device == "cuda")] = trial
-        outcomes = workers.completed(f"training and testing {len(trials)} models", list(futures))
-        return [f"{futures[future]} ({error})" for future, _, error in outcomes if error]
 
 
 def _result(recipe: Recipe, trial: PerfectModelTrial) -> TrialResult:
@@ -211,6 +203,6 @@ def _result(recipe: Recipe, trial: PerfectModelTrial) -> TrialResult:
         model=trial.name,
         signal=recipe.models[trial.name].signal,
         member=trial.run.coverage.member.id,
-        indices=xr.load_dataset(trial.result),
+        indices=xr.load_dataset(trial.stored.path(".nc")),
         mask=xr.DataArray(mask, grid.coordinates(), grid.dims),
     )

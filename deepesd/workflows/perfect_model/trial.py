@@ -4,40 +4,35 @@ import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from deepesd import __version__
 from deepesd.catalog.coverage import Coverage
-from deepesd.compute.steps import Step, compute_here
+from deepesd.compute.executor import HERE, Task
 from deepesd.days import Period
+from deepesd.downscaling.harmonize import plan_harmonization
+from deepesd.downscaling.predict import Networks, predict
+from deepesd.downscaling.predictors import GcmPredictors
+from deepesd.downscaling.signal import AnchoredSignal, Signal
 from deepesd.evaluate.perfect_model import PAST, TRUTH, seasonal_indices
 from deepesd.evaluate.summary import future_periods
 from deepesd.experiments import is_scenario
-from deepesd.inputs.driving_run import DrivingRun
+from deepesd.fitting.fits import ModelFit, SharedData, assemble, holds_fit
 from deepesd.inputs.observations import Observations
-from deepesd.inputs.reader_version import reader_version
 from deepesd.inputs.reanalysis import Reanalysis
-from deepesd.inputs.signal_steps import anchored_signal
-from deepesd.inputs.signals import NetworkSignal
 from deepesd.inputs.training_set import TrainingSet
 from deepesd.model.draws import Sampling
-from deepesd.model.folder import CARD
 from deepesd.model.runner import Runner
-from deepesd.model.sampling import sample
 from deepesd.publish.saving import save
-from deepesd.read.series import by_preference
+from deepesd.read.series import by_preference, identities
 from deepesd.recipe.sections import ModelSection
 from deepesd.regrid.coarse import CoarseCells
 from deepesd.regrid.grid import Grid
-from deepesd.storage import atomic, digest, locked
-from deepesd.training.entry import fit_and_export
+from deepesd.results import Result, StoredResult
+from deepesd.storage import digest
 from deepesd.training.settings import Network
 from deepesd.variables import WET_DAY
-from deepesd.workflows.train.folders import complete_model
 
 _REALIZATIONS = 5  # of a model that draws, so that chance does not pass for a change of the extremes
 
@@ -48,8 +43,8 @@ class PerfectModelTrial:
     section: ModelSection
     sampling: str
     signals: tuple[str, ...]
-    run: DrivingRun  # not harmonized: the model learns from this very GCM
-    own: Mapping[str, Coverage]  # its own variables, which stand in for the observations
+    run: GcmPredictors  # not harmonized: the model learns from this very GCM
+    truth: Mapping[str, Coverage]  # its own variables, which stand in for the observations
     gcm_grid: Grid
     cells: CoarseCells
 
@@ -66,72 +61,88 @@ class PerfectModelTrial:
             for period in future_periods(coverage.request.experiments[experiment]):
                 periods[f"{experiment} {period}"] = experiment, days[period.contains(days)]
         for label, (experiment, days) in periods.items():
-            for own in self.own.values():
-                days = own.complete(experiment, days)
+            for coverage in self.truth.values():
+                days = coverage.complete(experiment, days)
             periods[label] = experiment, days
         return {label: (experiment, days) for label, (experiment, days) in periods.items() if len(days)}
 
-    @property
-    def reading(self) -> tuple[Step, ...]:
-        sources = [self.run.window(experiment, days).source for experiment, days in self.periods.values()]
-        return tuple(step for source in sources for step in self.run.reading(source))
-
     @cached_property
-    def result(self) -> Path:
-        """Named by all that decides it, so that a test which was stopped goes on from here."""
-        own = [each.file_slices(*period) for each in self.own.values() for period in self.periods.values()]
-        file_slices = [*self.run.file_slices, *(file_slice for some in own for file_slice in some)]
-        settings = self.section.model_dump(include={*Network.model_fields, "rain_rate"}), self.sampling, self.signals
+    def stored(self) -> StoredResult:
+        """Where its result is kept, so that a test which was stopped goes on from here."""
+        of_truth = [each.file_slices(*period) for each in self.truth.values() for period in self.periods.values()]
         key = digest(
-            [__version__, reader_version(), self.run.recipe.seed, settings, list(self.periods)],
-            [self.run.coverage.member.id, self.run.predictors.key, self.run.regridding.key, self.cells.centres.key],
-            [(each.header.identity, each.days) for each in file_slices],
+            self.run.recipe.seed,
+            self.section.model_dump(include={*Network.model_fields, "rain_rate"}),
+            [self.sampling, self.signals, list(self.periods)],
+            [self.run.key, self.run.regridding.key, self.cells.centres.key],
+            [identities(file_slices) for file_slices in (self.run.file_slices, *of_truth)],
         )
-        return self.run.recipe.workdir / "cache" / "perfect-model" / f"{key}.nc"
+        return StoredResult(self.run.recipe.workdir, "perfect-model", key, key)
+
+    @property
+    def task(self) -> Task:
+        windows = [plan_harmonization(self.run, experiment, days) for experiment, days in self.periods.values()]
+        return Task(
+            key=self.stored.key,
+            function=run_trial,
+            argument=self,
+            after=tuple(task for window in windows for task in window.reading),
+            gpu=self.section.training.device == "cuda",
+        )
 
 
-def run_trial(trial: PerfectModelTrial, *_after: object) -> None:
-    """Write `trial.result`: for each variable, its indices by period, source, season and cell."""
-    result = trial.result
-    with locked(result.with_suffix(".lock")):
-        if not result.exists():
-            runner, known = _trained(trial, result.with_suffix("")), dict[str, Any]()
-            periods = [_summary(trial, runner, *period, known) for period in trial.periods.values()]
-            save(xr.concat(periods, "period").assign_coords(period=list(trial.periods)), result)
-            shutil.rmtree(result.with_suffix(""), ignore_errors=True)
+def run_trial(trial: PerfectModelTrial) -> None:
+    """Store, for each variable, its indices by period, source, season and cell."""
+
+    def compute() -> Result:
+        runner = _trained(trial)
+        periods = [_summary(trial, runner, *period) for period in trial.periods.values()]
+        save(xr.concat(periods, "period").assign_coords(period=list(trial.periods)), trial.stored.path(".nc"))
+        shutil.rmtree(runner.folder, ignore_errors=True)
+        return Result([trial.stored.path(".nc")])
+
+    trial.stored.get_or_compute(compute)
 
 
-def _trained(trial: PerfectModelTrial, folder: Path) -> Runner:
-    if not (folder / "model" / CARD).exists():
-        training_set, recipe = _training_set(trial), trial.run.recipe
-        statistics, sites = training_set.reanalysis.statistics(training_set.period), np.arange(trial.cells.centres.size)
+def _trained(trial: PerfectModelTrial) -> Runner:
+    folder = trial.stored.path("")
+    if not holds_fit(folder, trial.stored.key):
+        training_set = _training_set(trial)
+        statistics = training_set.reanalysis.statistics(training_set.period)
+        sites = np.arange(trial.cells.centres.size)
         metadata = training_set.metadata(trial.section, statistics, sites)
-        with training_set.arrays(statistics, sites) as data, atomic(folder / "model") as part:
-            part.mkdir()
-            report = fit_and_export(trial.section, data, recipe.seed, part, checkpoints=folder / "fit")
-            complete_model(part, metadata, data, provenance={"fit": report}, cache=recipe.workdir / "cache")
-    return Runner.load(folder / "model")
+        with training_set.arrays(statistics, sites) as data:
+            fit = ModelFit(
+                title=str(trial),
+                shared=SharedData.of(data, metadata, trial.run.coverage.calendar),
+                network=trial.section,
+                context_days=metadata.predictors.context_days,
+                seed=trial.run.recipe.seed,
+                key=trial.stored.key,
+                folder=folder,
+                cache=trial.run.recipe.workdir / "cache",
+            )
+            assemble(fit)
+    return Runner.load(folder)
 
 
 def _training_set(trial: PerfectModelTrial) -> TrainingSet:
     """The GCM's past: its predictors stand in for the reanalysis, and its own variables for the observations."""
     run, (experiment, days) = trial.run, trial.periods[PAST]
     headers = by_preference({file_slice.header for file_slice in run.reference.file_slices})
-    predictors = Reanalysis(run.recipe, headers, run.predictors, run.regridding, may_start_workers=False)
-    fields = [own.field(experiment, days, trial.cells.centres, "nearest") for own in trial.own.values()]
+    predictors = Reanalysis(run.recipe, headers, run.predictors, run.regridding)
+    fields = [coverage.field(experiment, days, trial.cells.centres, "nearest") for coverage in trial.truth.values()]
     return TrainingSet(run.recipe, predictors, Observations(fields), Period.spanning(days), days)
 
 
-def _summary(
-    trial: PerfectModelTrial, runner: Runner, experiment: str, days: np.ndarray, known: dict[str, Any]
-) -> xr.Dataset:
+def _summary(trial: PerfectModelTrial, runner: Runner, experiment: str, days: np.ndarray) -> xr.Dataset:
     calendar = trial.run.coverage.calendar
     values = {TRUTH: _truth(trial, runner, experiment, days)[None]}
     for name in trial.signals:
-        signal = NetworkSignal()
+        signal = Signal()
         if name == "anchored":
-            signal = anchored_signal(trial.run, experiment, days, trial.section.rain_rate)
-        values[name] = _predicted(trial, runner, signal, experiment=experiment, days=days, known=known)
+            signal = AnchoredSignal.plan(trial.run, experiment, days, trial.section.rain_rate)
+        values[name] = _predicted(trial, runner, signal, experiment, days)
     summary = {}
     for place, variable in enumerate(runner.metadata.variables):
         by_source = [seasonal_indices(each[:, :, place], variable, days, calendar) for each in values.values()]
@@ -141,7 +152,9 @@ def _summary(
 
 def _truth(trial: PerfectModelTrial, runner: Runner, experiment: str, days: np.ndarray) -> np.ndarray:
     """(days, variables, cells) in model units."""
-    fields = [own.field(experiment, days, trial.cells.centres, "nearest").load() for own in trial.own.values()]
+    fields = [
+        coverage.field(experiment, days, trial.cells.centres, "nearest").load() for coverage in trial.truth.values()
+    ]
     values = runner.metadata.quantity.to_model_units(np.stack(fields, axis=1))
     if runner.metadata.distribution.has_dry_days:  # it gives no drizzle, of which a GCM has much
         return np.where(values >= WET_DAY, values, 0)
@@ -149,33 +162,17 @@ def _truth(trial: PerfectModelTrial, runner: Runner, experiment: str, days: np.n
 
 
 def _predicted(
-    trial: PerfectModelTrial,
-    runner: Runner,
-    signal: NetworkSignal,
-    *,
-    experiment: str,
-    days: np.ndarray,
-    known: dict[str, Any],
+    trial: PerfectModelTrial, runner: Runner, signal: Signal, experiment: str, days: np.ndarray
 ) -> np.ndarray:
-    """(realizations, days, variables, cells) in model units."""
-    run, metadata = trial.run, runner.metadata
-    window = run.window(experiment, days)
-    applied = signal.applied(
-        compute_here((*run.reading(window.source), *run.steps(signal.keys)), known), metadata, days
-    )
-    first = Sampling(
-        trial.sampling,
-        seed=run.recipe.seed,
-        member=run.coverage.member.id,
-        experiment=experiment,
-        calendar=run.coverage.calendar,
-    )
+    """Predict (realizations, days, variables, cells) in model units."""
+    run = trial.run
+    window = plan_harmonization(run, experiment, days)
+    statistics = HERE.values("reading", [*window.reading, *run.tasks(signal.keys)])
+    member = run.coverage.member.id
+    first = Sampling(trial.sampling, run.recipe.seed, member, experiment, calendar=run.coverage.calendar)
     count = 1 if trial.sampling == "deterministic" else _REALIZATIONS
     samplings = [replace(first, realization=number) for number in range(1, count + 1)]
     parts = []
-    for own, year in run.network_series(window).years(days):
-        inputs = applied.inputs(metadata, year.network_inputs(year.values(), own, metadata.statistics), own)
-        for batch, parameters in runner.in_batches(inputs, own):
-            correction = applied.correction(own[batch])
-            parts.append(np.stack([sample(metadata, parameters, own[batch], each, correction) for each in samplings]))
-    return metadata.quantity.to_model_units(np.concatenate(parts, axis=1))
+    for batch in predict(Networks(runner), window.series, days, signal.by_month(statistics, runner.metadata, days)):
+        parts.append(np.stack([batch.sample(sampling) for sampling in samplings]))
+    return runner.metadata.quantity.to_model_units(np.concatenate(parts, axis=1))

@@ -1,31 +1,30 @@
 """`plan`: what would be written and what is missing, from catalogs and file headers alone."""
 
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from deepesd.catalog.coverage import Coverage
+from deepesd.compute.executor import HERE, Executor, is_quick
 from deepesd.days import Period, is_among
-from deepesd.errors import DeepESDError, InputError
-from deepesd.inputs.predictor_cache import is_quick_to_read
-from deepesd.inputs.trained_models import (
-    chosen,
-)
+from deepesd.errors import InputError
+from deepesd.inputs.model_status import planned_models
+from deepesd.inputs.models import PlannedModel
+from deepesd.inputs.observations import observed
+from deepesd.inputs.observed_means import doubts_about, observed_mean
 from deepesd.model.metadata import PredictorChoice, Predictors
-from deepesd.publish.records import State, state_of
+from deepesd.outputs.published import in_state, only, reading_of, settle_unchecked
+from deepesd.outputs.sources import evaluation_member
+from deepesd.outputs.work import Work, WorkFinder, output_root
+from deepesd.publish.records import State, output_status
 from deepesd.readable import Readable
 from deepesd.recipe.schema import Recipe
-from deepesd.workflows.plan.models import describe_observations, planned_model
+from deepesd.targets import target_variable
 from deepesd.workflows.plan.protocol import still_asked
-from deepesd.workflows.plan.text import plan_lines
-from deepesd.workflows.produce.datasets import PlannedModel
-from deepesd.workflows.produce.evaluation import is_evaluation_alone, plan_evaluation
-from deepesd.workflows.produce.graph import recheck_here
-from deepesd.workflows.produce.published import in_state, only
-from deepesd.workflows.produce.work import PlannedFile, Work, WorkFinder, no_work, output_root
 
 if TYPE_CHECKING:
     from intake_esm import esm_datastore
@@ -42,7 +41,8 @@ class Plan(Readable):
     root, version : str
         Where the files go, and under which version.
     models, members, unusable, files : list of dict
-        The recipe's models, the usable members, the others with their reasons, and each file with its state.
+        The recipe's models, the usable members, the others, and each file with its state. Whatever is unusable or not
+        up to date has a `reason`.
     output_bytes, cache_bytes : int
         Estimates of the files left to write, and of the whole cache.
     problems : list of str
@@ -68,7 +68,7 @@ class Plan(Readable):
 
     def lines(self) -> list[str]:
         """As `deepesd plan` prints it."""
-        return list(plan_lines(self))
+        return list(_plan_lines(self))
 
     def as_dict(self) -> dict[str, Any]:
         """What `deepesd plan --json` prints."""
@@ -103,78 +103,91 @@ def plan(recipe: Recipe, *, catalog: "esm_datastore | None" = None, member: str 
     >>> [member["id"] for member in found.members]
     ['SYNTH-A_r1i1p1', 'SYNTH-B_r1i1p1f1', 'SYNTH-C_r2i1p1f1']
     """
-    return plan_found(WorkFinder(recipe.with_catalog(catalog), member))
+    with Executor(recipe.cluster) as executor:
+        return plan_found(WorkFinder(recipe.with_catalog(catalog), member), executor)
 
 
-def plan_found(finder: WorkFinder) -> Plan:
-    """As `plan`. `finder` keeps what it has found, for `produce`."""
+def plan_found(finder: WorkFinder, executor: Executor) -> Plan:
+    """Do what `plan` does. `finder` keeps what it has found, for `produce`."""
     recipe = finder.recipe
     problems: list[str] = []
-    models = [planned_model(recipe, name, problems) for name in chosen(recipe)]
-    if is_evaluation_alone(recipe, finder.member):
-        work = no_work(recipe)
-    else:
-        work = finder.find(models) if recipe.ensemble else Work(output_root(recipe), "")
-    files = _files(work) + _evaluation_files(finder, work, models, problems)
+    models, statuses = planned_models(recipe, problems)
+    work = Work(output_root(recipe), "")
+    if recipe.ensemble or evaluation_member(recipe):
+        work = finder.find(models, executor)
+    if work.evaluation_error:
+        problems.append(str(work.evaluation_error))
+    files = _describe_files(work, models)
     usable = None if finder.member else [coverage for coverage, _ in work.members]
     return Plan(
         root=str(work.root),
         version=work.version,
-        models=[
-            {"name": m.name, "variables": list(m.variables), "sampling": m.sampling, "trained": bool(m.runner)}
-            for m in models
-        ],
-        members=[_describe(coverage) for coverage, _ in work.members],
+        models=[_describe_model(model, statuses[model.name].reason) for model in models],
+        members=[_describe_member(coverage) for coverage, _ in work.members],
         unusable=[item.as_dict() for item in work.unusable],
         files=files,
         output_bytes=sum(file["bytes"] for file in files if file["state"] not in (State.DONE, State.UNCHECKED)),
         cache_bytes=sum(_cache_bytes(coverage, predictors) for coverage, predictors in work.members),
         problems=list(dict.fromkeys(problems)),
-        observations=describe_observations(recipe, models),
+        observations=_describe_observations(recipe, models),
         protocol=still_asked(recipe, models, usable),
     )
 
 
-def _files(work: Work) -> list[dict[str, Any]]:
-    states = {output.path: output.state(work.root, thorough=False) for job in work.jobs for output in job.outputs}
-    unchecked = only(work.jobs, in_state(states, State.UNCHECKED))
-    runs = dict.fromkeys(job.run for job in unchecked)
-    if unchecked and is_quick_to_read(file_slice for run in runs for file_slice in run.file_slices):
-        with suppress(DeepESDError):  # they stay unchecked, and `produce` names the cause
-            for path, record in recheck_here(work.root, unchecked).items():
-                states[path] = State.DONE if record else State.DIFFERENT
-    return _listed(work.root, work.files, states)
+def _describe_model(model: PlannedModel, reason: str) -> dict[str, Any]:
+    return {
+        "name": model.name,
+        "variables": list(model.variables),
+        "sampling": model.sampling,
+        "trained": not reason,
+        "reason": reason or None,
+    }
 
 
-def _evaluation_files(
-    finder: WorkFinder, work: Work, models: list[PlannedModel], problems: list[str]
-) -> list[dict[str, Any]]:
-    try:
-        files, jobs = plan_evaluation(finder.recipe, models, work.version, finder.member)
-    except InputError as error:
-        problems.append(str(error))
-        return []
-    states = {output.path: output.state(work.root, thorough=False) for job in jobs for output in job.outputs}
-    return _listed(work.root, files, states)
-
-
-def _listed(root: Path, files: list[PlannedFile], states: dict[str, State]) -> list[dict[str, Any]]:
+def _describe_files(work: Work, models: list[PlannedModel]) -> list[dict[str, Any]]:
+    """List each file with its state. Sources that were only touched are compared here if that is quick."""
+    statuses = {file.path: output_status(work.root, file.draft, thorough=False) for file in work.files}
+    unchecked = only(work.jobs, in_state(statuses, State.UNCHECKED))
+    if is_quick(reading_of(unchecked)):  # where that fails they stay unchecked, and `produce` names the cause
+        settle_unchecked([replace(job, device="cpu") for job in unchecked], statuses, HERE, keep=False)
+    sites = {model.name: _site_count(model) for model in models}
     return [
         {
             "path": file.path,
-            "member": file.dataset.sampling.member,
-            "model": file.dataset.model.name,
-            "state": str(states.get(file.path) or state_of(root, file.path, "", thorough=False)),
-            "bytes": int(file.days * _values_a_day(file.dataset.model) * _BYTES_PER_VALUE),
+            "member": file.sampling.member,
+            "model": file.model,
+            "state": str(statuses[file.path].state),
+            "reason": statuses[file.path].reason or None,
+            "bytes": int(file.day_count * sites[file.model] * _BYTES_PER_VALUE),
         }
-        for file in files
+        for file in work.files
     ]
 
 
-def _values_a_day(model: PlannedModel) -> int:
+def _site_count(model: PlannedModel) -> int:
     if model.runner:
         return len(model.runner.metadata.sites)
     return model.target.size if model.target else 0
+
+
+def _describe_observations(recipe: Recipe, models: list[PlannedModel]) -> list[dict[str, Any]]:
+    means = {}
+    for variable in dict.fromkeys(variable for model in models for variable in model.variables):
+        with suppress(InputError):  # it is among the problems, if it matters
+            means[variable] = observed_mean(observed(recipe, variable, recipe.periods.train), recipe.months)
+    to_learn = {variable for model in models if not model.runner for variable in model.variables}
+    doubts = doubts_about([mean for variable, mean in means.items() if variable in to_learn], recipe)
+    return [
+        {
+            "variable": variable,
+            **asdict(mean.understandings[0]),
+            "mean": mean.mean,
+            "mean_units": target_variable(variable).model_units,
+            "summary": str(mean),
+            "warning": doubts.get(variable),
+        }
+        for variable, mean in means.items()
+    ]
 
 
 def _cache_bytes(coverage: Coverage, predictors: PredictorChoice) -> int:
@@ -185,7 +198,7 @@ def _cache_bytes(coverage: Coverage, predictors: PredictorChoice) -> int:
     return 4 * days * len(predictors.channels) * predictors.grid.size
 
 
-def _describe(coverage: Coverage) -> dict[str, Any]:
+def _describe_member(coverage: Coverage) -> dict[str, Any]:
     return {
         "id": coverage.member.id,
         **asdict(coverage.member),
@@ -195,3 +208,56 @@ def _describe(coverage: Coverage) -> dict[str, Any]:
         "out_of_reach": coverage.out_of_reach or None,
         "notes": coverage.notes,
     }
+
+
+def _plan_lines(plan: Plan) -> Iterator[str]:
+    yield from _training_lines(plan)
+    if plan.protocol:
+        yield "\nThe CORDEX protocol for statistical downscaling still asks for:"
+        yield from (f"  {demand}" for demand in plan.protocol)
+    if plan.members or plan.unusable or plan.files:
+        yield from _member_lines(plan)
+        yield from _file_lines(plan)
+
+
+def _training_lines(plan: Plan) -> Iterator[str]:
+    for model in plan.models:
+        state = "trained" if model["trained"] else f"to be trained ({model['reason']})"
+        yield f"Model {model['name']}: {', '.join(model['variables'])}, {model['sampling']}; {state}"
+    for variable in plan.observations:
+        yield f"Observed {variable['summary']}"
+        if variable["warning"]:
+            yield f"  warning: {variable['warning']}"
+    yield from (f"  cannot be trained yet: {problem}" for problem in plan.problems)
+
+
+def _member_lines(plan: Plan) -> Iterator[str]:
+    yield f"\nUsable members: {len(plan.members)}"
+    for member in plan.members:
+        experiments = ", ".join(f"{name} {period}" for name, period in member["experiments"].items())
+        yield f"  {member['id']} ({member['calendar'] or 'from catalog rows'}): {experiments}"
+        yield from (f"    note: {note}" for note in member["notes"])
+    if unseen := [member["out_of_reach"] for member in plan.members if member["out_of_reach"]]:
+        yield f"{len(unseen)} are judged from catalog rows alone, as their files are out of reach: {unseen[0]}"
+    if plan.unusable:
+        yield f"\nUnusable members: {len(plan.unusable)}"
+        yield from (f"  {member['id']}: {member['reason']}" for member in plan.unusable)
+
+
+def _file_lines(plan: Plan) -> Iterator[str]:
+    states = Counter(file["state"] for file in plan.files)
+    left = states["new"] + states["damaged"]
+    yield f"\nFiles under {plan.root}, as {plan.version}: {left} to write, {states['done']} done"
+    if states["different"]:
+        reason = next(file["reason"] for file in plan.files if file["state"] == "different")
+        yield f"  {states['different']} are out of date: set a new publish.version, or use --overwrite"
+        yield f"    the first, as {reason}"
+    if states["unchecked"]:
+        yield f"  {states['unchecked']} have sources that were touched, or read otherwise: `produce` compares them"
+    cache = f", and {_size(plan.cache_bytes)} for the whole cache" if plan.cache_bytes else ""
+    if plan.output_bytes:
+        yield f"Disk: about {_size(plan.output_bytes)} for them{cache}"
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 
 from deepesd.catalog.coverage import Coverage
 from deepesd.days import ALL_MONTHS, Period
+from deepesd.inputs.models import PlannedModel
 from deepesd.publish.attributes import describe_grid, spacing
 from deepesd.publish.profiles import CORDEX
 from deepesd.publish.tables import load_tables
 from deepesd.recipe.schema import Recipe
 from deepesd.recipe.sections import Publish
-from deepesd.workflows.produce.datasets import PlannedModel
 
 _REANALYSIS = "ERA5"
 _FOLDS = (Period.of_years(1979, 1999), Period.of_years(2000, 2020))

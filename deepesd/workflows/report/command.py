@@ -4,34 +4,37 @@ import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
+from deepesd.compute.executor import Executor, Task
 from deepesd.days import Period
 from deepesd.errors import InputError, WorkError
-from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, Run
+from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, EnsembleMember, Run
+from deepesd.evaluate.predictors import PredictorCheck
 from deepesd.evaluate.regions import DOMAIN, Box, Regions
 from deepesd.evaluate.summary import month_names
 from deepesd.inputs.gcm import catalog_table
+from deepesd.inputs.models import TrainedModel, load_model
 from deepesd.inputs.observations import observed
-from deepesd.inputs.trained_models import TrainedModel, load_model
+from deepesd.outputs.work import output_root
 from deepesd.publish.datasets import mixed_datasets, published_datasets
 from deepesd.recipe.schema import Recipe, required
 from deepesd.reports.ensemble import write_ensemble_report
 from deepesd.reports.page import Report, some_of
+from deepesd.reports.stored import credit, doubts_of, perfect_model_verdict, stored_report
 from deepesd.targets import TARGETS
-from deepesd.workflows.produce.work import output_root
-from deepesd.workflows.report.freshness import credit, doubts_of, fingerprint_of, perfect_model_verdict, up_to_date
-from deepesd.workflows.report.predictor_checks import PredictorCheckTask, predictor_checks
-from deepesd.workflows.report.runs import Frame, Series, published_series, raw_series
-from deepesd.workflows.report.summaries import summarize_all
+from deepesd.workflows.report.predictor_checks import PredictorCheckTask, check_predictors, predictor_checks
+from deepesd.workflows.report.runs import Frame, Series, published_series, raw_series, summarize_series
 
 log = logging.getLogger(__name__)
 
 
 def parse_regions(texts: Sequence[str]) -> dict[str, Box]:
-    """From `NAME=WEST,EAST,SOUTH,NORTH`."""
+    """Read boxes from `NAME=WEST,EAST,SOUTH,NORTH`."""
     boxes: dict[str, Box] = {}
     for text in texts:
         number = r"\s*([-+]?\d+\.?\d*)\s*"
@@ -80,9 +83,16 @@ def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None) -> Repor
     >>> recipe = deepesd.Recipe.load("deepesd-demo/recipe.yaml")
     >>> written = deepesd.report(recipe, regions={"North": (-5, 5, 42, 46)})
     """
-    ensemble, work = required(recipe.ensemble, "ensemble", "to say which periods to report on"), _ReportInputs()
+    with Executor(recipe.cluster) as executor:
+        return report_on(executor, recipe, regions)
+
+
+def report_on(executor: Executor, recipe: Recipe, regions: Mapping[str, Box] | None = None) -> Report:
+    """Do what `report` does."""
+    ensemble = required(recipe.ensemble, "ensemble", "to say which periods to report on")
+    work = _ReportInputs()
     models = _models(recipe, work.left_out)
-    work.doubts = doubts_of(models)
+    work.doubts = doubts_of(model.provenance for model in models)
     _add_published(recipe, models, regions, work)
     ran = {(each.member.driver, each.experiment) for each in work.series if each.member}
     for frame in work.frames.values():
@@ -91,11 +101,12 @@ def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None) -> Repor
         table = catalog_table(ensemble)
         for frame in work.frames.values():
             work.series += raw_series(ensemble, table, frame, ran, work.left_out)
-        work.predictor_checks += predictor_checks(recipe, table, models, {driver for driver, _ in ran}, work.left_out)
+        drivers = {driver for driver, _ in ran}
+        work.predictor_checks += predictor_checks(recipe, table, models, drivers, work.left_out, executor)
     except InputError as error:
         work.left_out.append(f"the raw GCMs, the RCMs and the predictors ({error})")
     inputs = [
-        [(each.member, each.experiment, fingerprint_of(each.field), each.field.placement) for each in work.series],
+        [(each.member, each.experiment, each.field.fingerprint, each.field.placement) for each in work.series],
         [
             (frame.baseline, frame.experiments, frame.regions.names, frame.regions.weights)
             for frame in work.frames.values()
@@ -105,7 +116,7 @@ def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None) -> Repor
         work.doubts,
         perfect_model_verdict(recipe),
     ]
-    return up_to_date(recipe, "ensemble", inputs, lambda path: _write(recipe, work, path))
+    return stored_report(recipe, "ensemble", inputs, partial(_write, recipe, work, executor))
 
 
 def _models(recipe: Recipe, left_out: list[str]) -> list[TrainedModel]:
@@ -191,8 +202,41 @@ def _add_observed(recipe: Recipe, frame: Frame, work: _ReportInputs) -> None:
             work.left_out.append(f"observed {frame.variable} ({error})")
 
 
-def _write(recipe: Recipe, work: _ReportInputs, path: Path) -> tuple[Report, bool]:
-    summaries, checks, failures = summarize_all(recipe.cluster, work.series, work.frames, work.predictor_checks)
+def _summarize_all(
+    work: _ReportInputs, executor: Executor
+) -> tuple[dict[int, xr.Dataset], list[PredictorCheck], list[str]]:
+    """Return the summaries by their place in `work.series`, the predictor checks, and what failed."""
+    summaries: dict[int, Task] = {}
+    baselines: dict[tuple[EnsembleMember | None, str], tuple[Task]] = {}
+    # The baselines go first, since they say what a very wet day is in each member's scenarios.
+    for is_past in (True, False):
+        for number, series in enumerate(work.series):
+            frame = work.frames[series.field.name]
+            if frame.is_baseline(series.experiment) == is_past:
+                summaries[number] = Task(
+                    key=f"summary {number}",
+                    function=summarize_series,
+                    argument=(series, frame),
+                    inputs=() if is_past else baselines.get((series.member, frame.variable), ()),
+                    may_fail=True,
+                )
+                if is_past:
+                    baselines[series.member, frame.variable] = (summaries[number],)
+    checks = [Task(key=str(check), function=check_predictors, argument=check) for check in work.predictor_checks]
+    names = {task: work.series[number] for number, task in summaries.items()}
+    values = {}
+    failures = []
+    for task, value, error in executor.run("summarizing the runs", [*checks, *summaries.values()]):
+        if error:
+            failures.append(f"{names.get(task, task.key)} ({error})")
+        else:
+            values[task] = value
+    done = {number: values[task] for number, task in sorted(summaries.items()) if task in values}
+    return done, [values[task] for task in checks if task in values], failures
+
+
+def _write(recipe: Recipe, work: _ReportInputs, executor: Executor, path: Path) -> tuple[Report, bool]:
+    summaries, checks, failures = _summarize_all(work, executor)
     runs, observations = [], {}
     for number, summary in summaries.items():
         series = work.series[number]

@@ -6,30 +6,30 @@ from dataclasses import dataclass
 import pandas as pd
 import xarray as xr
 
+from deepesd.compute.executor import Executor
 from deepesd.days import Period
+from deepesd.downscaling.predictors import GcmPredictors, PredictorSeries
 from deepesd.errors import InputError
 from deepesd.evaluate.predictors import PredictorCheck, compare_distributions, share_outside
+from deepesd.evaluate.series import loaded_if_small
 from deepesd.evaluate.summary import future_periods
 from deepesd.harmonize.context import context_names
-from deepesd.inputs.driving_run import DrivingRun
 from deepesd.inputs.gcm import find_driving_runs
 from deepesd.inputs.lazy_predictors import predictors_of
-from deepesd.inputs.predictor_series import PredictorSeries
+from deepesd.inputs.models import TrainedModel
 from deepesd.inputs.reanalysis import Reanalysis
-from deepesd.inputs.trained_models import TrainedModel
 from deepesd.model.metadata import ReanalysisStatistics
 from deepesd.read.field import labelled
 from deepesd.read.lazy import lazy_stack
 from deepesd.recipe.schema import Recipe
 from deepesd.storage import digest
-from deepesd.workflows.report.freshness import loaded_if_small
 from deepesd.workflows.report.runs import driver_name
 
 
 @dataclass(frozen=True, kw_only=True)
 class PredictorCheckTask:
     name: str
-    driver: DrivingRun
+    driver: GcmPredictors
     statistics: ReanalysisStatistics
     reanalysis: PredictorSeries | None  # over the reference period
     reanalysis_fingerprint: str | None  # of its files; the names in the cache change when they are moved
@@ -51,13 +51,18 @@ class PredictorCheckTask:
 
 
 def predictor_checks(
-    recipe: Recipe, table: pd.DataFrame, models: list[TrainedModel], published: set[str], notes: list[str]
+    recipe: Recipe,
+    table: pd.DataFrame,
+    models: list[TrainedModel],
+    published: set[str],
+    notes: list[str],
+    executor: Executor,
 ) -> Iterator[PredictorCheckTask]:
-    """One for each published driver and each set of predictors. What cannot be checked gets a line in `notes`."""
+    """Plan one for each published driver and each set of predictors. What cannot be checked gets a line in `notes`."""
     sets: Mapping[str, TrainedModel] = {model.predictors.key: model for model in reversed(models)}
     for model in reversed(list(sets.values())):
         try:
-            drivers = find_driving_runs(recipe, table, model.predictors)[0]
+            drivers = find_driving_runs(recipe, table, model.predictors, executor=executor)[0]
         except InputError as error:
             notes.append(f"the predictors of {model.name} ({error})")
             continue
@@ -67,7 +72,7 @@ def predictor_checks(
         ]
         try:
             reanalysis, reference = Reanalysis.of(recipe, model.predictors), model.predictors.reference
-            series, fingerprint = reanalysis.without_context(reference), reanalysis.fingerprint(reference)
+            series, fingerprint = reanalysis.without_context(reference, executor), reanalysis.fingerprint(reference)
         except InputError as error:
             series, fingerprint = None, None
             notes.append(f"the test of the predictors against the reanalysis ({error})")
@@ -103,7 +108,7 @@ def _channels(task: PredictorCheckTask, experiment: str, stage: str) -> xr.Datas
     return inputs[names].rename(dict(zip(names, predictors.channels, strict=True)))
 
 
-def _reanalysis(series: PredictorSeries, period: Period, driver: DrivingRun) -> xr.Dataset:
+def _reanalysis(series: PredictorSeries, period: Period, driver: GcmPredictors) -> xr.Dataset:
     days, grid = series.days[period.contains(series.days)], driver.regridding.grid
     values = lazy_stack(
         [(year.values, (len(own), len(year.channels), *grid.shape)) for own, year in series.years(days)]

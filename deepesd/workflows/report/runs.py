@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import dask.array
 import netCDF4
@@ -19,7 +20,7 @@ from deepesd.errors import InputError
 from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, EnsembleMember
 from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.series import READ_VALUES
-from deepesd.evaluate.summary import future_periods
+from deepesd.evaluate.summary import future_periods, summarize
 from deepesd.experiments import is_scenario
 from deepesd.inputs.gcm import request_for
 from deepesd.publish.datasets import Published
@@ -96,6 +97,15 @@ class Frame:
             values = dask.array.pad(values, margins, constant_values=np.nan).rechunk({1: -1, 2: -1})
         values = np.where(self.regions.sites, values.reshape(len(field.days), -1), np.float32(np.nan))
         return labelled(values.reshape(-1, *self.grid.shape), field.name, field.days, field.calendar, self.grid)
+
+
+def summarize_series(task: tuple[Series, Frame], baseline: Mapping[str, Any]) -> xr.Dataset:
+    """Summarize one run. The summary of its member's `baseline`, if there is one, gives the limit of R95p."""
+    series, frame = task
+    very_wet = next((each["very_wet"].values for each in baseline.values() if isinstance(each, xr.Dataset)), None)
+    values = frame.on_sites(series.field)
+    periods = frame.periods(series.experiment)
+    return summarize(values, frame.variable, periods, frame.regions, months=frame.months, very_wet=very_wet)
 
 
 def driver_name(member_id: str) -> str:

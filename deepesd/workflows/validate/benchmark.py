@@ -1,38 +1,35 @@
 """The GLM4 that a model is held to: a regression on the four nearest cells, kept in the cache.
 
-Its steps give an error as their value, since a benchmark that cannot be made must not stop the report.
+Its tasks may fail, since a benchmark that cannot be made must not stop the report.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from deepesd import __version__
-from deepesd.compute.steps import Step
+from deepesd.compute.executor import Task
 from deepesd.errors import DeepESDError, InputError
+from deepesd.fitting.fits import REGRESSED_A_SECOND, ModelFit, SharedData, assemble, holds_fit
+from deepesd.inputs.models import TrainedModel
 from deepesd.inputs.reanalysis import Reanalysis
-from deepesd.inputs.trained_models import TrainedModel, training_period
-from deepesd.inputs.training_set import TrainingSet, mapped
-from deepesd.model.calibrate import wet_thresholds
-from deepesd.model.folder import NETWORK, write_folder
-from deepesd.model.runner import Runner, run_unfinished
+from deepesd.inputs.training_set import TrainingSet
+from deepesd.model.runner import Runner
 from deepesd.recipe.schema import Recipe
 from deepesd.recipe.sections import ModelSection
-from deepesd.storage import atomic, digest
-from deepesd.training.data import blocks
+from deepesd.revisions import raised
+from deepesd.storage import digest
 from deepesd.training.entry import FEWEST_DAYS, check_size
-from deepesd.training.glm.fit import fit_glm, fit_neighbourhoods
-from deepesd.workflows.train.fits import SharedData
-from deepesd.workflows.validate.predict import predict_test_period
+from deepesd.training.glm.fit import fit_neighbourhoods
+from deepesd.workflows.validate.hindcast import Hindcast
 
-_VALUES_PER_PART, _MOST_PARTS = 2_000_000, 64
+_VALUES_PER_PART = 2_000_000
+_MOST_PARTS = 64
 
 
 @dataclass(frozen=True)
@@ -46,16 +43,14 @@ class Benchmark:
     @classmethod
     def beside(cls, recipe: Recipe, model: TrainedModel, variable: str) -> "Benchmark":
         """Reads headers only."""
-        periods = recipe.periods.model_copy(update={"train": training_period(model)})
+        periods = recipe.periods.model_copy(update={"train": model.training_period})
         recipe = recipe.model_copy(update={"periods": periods, "months": model.predictors.months})
-        reanalysis = replace(
-            Reanalysis.of(recipe, replace(model.predictors, context_days=(0,))), may_start_workers=False
-        )
+        reanalysis = Reanalysis.of(recipe, replace(model.predictors, context_days=(0,)))
         return cls(model, TrainingSet.of(recipe, reanalysis, (variable,)), variable)
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest(__version__, self.variable, self.training_set.fingerprint(), self.training_set.reading())
+        return digest(self.variable, self.training_set.fingerprint(), self.training_set.reading(), raised("training"))
 
     @property
     def section(self) -> ModelSection:
@@ -67,121 +62,103 @@ class Benchmark:
 
     @property
     def is_fitted(self) -> bool:
-        with suppress(InputError):
-            return Runner.load(self.folder).metadata.provenance.get("fingerprint") == self.fingerprint
-        return False
-
-    @property
-    def size(self) -> int:
-        """About how many observed values it is fitted to."""
-        return len(self.training_set.days) * len(self.model.runner.metadata.sites)
+        return holds_fit(self.folder, self.fingerprint)
 
 
-def benchmark_steps(benchmarks: Sequence[Benchmark], room: Path) -> tuple[dict[str, Step], tuple[Step, ...]]:
-    """By variable, the step that gives the path of its test predictions; and the regressions, which take longest.
+def benchmark_tasks(benchmarks: Sequence[Benchmark], room: Path) -> tuple[dict[str, Task], tuple[Task, ...]]:
+    """Plan, by variable, the task that gives the path of its test predictions; and the regressions, which take longest.
 
     `room` holds the training data meanwhile. Reading them takes the most memory, so it is done for one benchmark at a
     time, and before any regression.
     """
-    data: dict[str, Step] = {}
-    for each in (each for each in benchmarks if not each.is_fitted):
-        key, earlier = f"benchmark {each.variable}, data", tuple(data.values())
-        data[each.variable] = Step(key=key, function=prepare_benchmark, argument=(each, room), after=earlier)
-    steps: dict[str, Step] = {}
-    regressions: list[Step] = []
+    task = partial(Task, may_fail=True, seconds=0)
+    data: dict[str, Task] = {}
+    for each in benchmarks:
+        if not each.is_fitted:
+            key = f"benchmark {each.variable}, data"
+            data[each.variable] = task(key=key, function=_prepare, argument=(each, room), after=tuple(data.values()))
+    predictions: dict[str, Task] = {}
+    regressions: list[Task] = []
     for each in benchmarks:
         key = f"benchmark {each.variable}"
-        if each.variable not in data:
-            steps[each.variable] = Step(key=key, function=predict_benchmark, argument=each)
-            continue
-        count, own = min(math.ceil(each.size / _VALUES_PER_PART), _MOST_PARTS), data[each.variable]
+        inputs = [data[each.variable]] if each.variable in data else []
+        values = len(each.training_set.days) * len(each.model.runner.metadata.sites)
+        count = min(math.ceil(values / _VALUES_PER_PART), _MOST_PARTS) if inputs else 0
         parts = [
-            Step(
+            task(
                 key=f"{key}, part {number}",
-                function=fit_part,
-                argument=(each.section, number, count),
-                inputs=(own,),
+                function=_fit_part,
+                argument=(number, count),
+                inputs=tuple(inputs),
                 after=tuple(data.values()),
+                seconds=values / count / REGRESSED_A_SECOND,
             )
             for number in range(count)
         ]
-        steps[each.variable] = Step(key=key, function=assemble_benchmark, argument=each, inputs=(own, *parts))
+        predictions[each.variable] = task(key=key, function=_predict, argument=each, inputs=(*inputs, *parts))
         regressions += parts
-    return steps, tuple(regressions)
+    return predictions, tuple(regressions)
 
 
-def prepare_benchmark(task: tuple[Benchmark, Path]) -> SharedData | DeepESDError:
+def _prepare(task: tuple[Benchmark, Path]) -> ModelFit:
+    """Read the training data into the room, where they outlast this task."""
     benchmark, room = task
-    training_set, statistics = benchmark.training_set, benchmark.model.runner.metadata.statistics
-    try:
-        if len(training_set.days) < FEWEST_DAYS:
-            raise InputError(f"{benchmark.variable} is observed on only {len(training_set.days)} training days")
-        sites = training_set.sites()
-        check_size(benchmark.section, training_set.input_shape, len(sites))
-        metadata = training_set.metadata(benchmark.section, statistics, sites)
-        # Benchmarks with the same inputs share one file of them, and so its pages in memory.
-        key = (
-            training_set.reanalysis.predictors.key,
-            training_set.days,
-            statistics.training.mean,
-            statistics.training.sd,
-        )
-        inputs, targets = room / f"inputs-{digest(*key)}.npy", room / f"{benchmark.variable}.npy"
-        with training_set.arrays(statistics, sites) as data:
-            shared = SharedData.of(data, metadata, training_set.reanalysis.calendar)
-            shared.targets.replace(targets)  # they must outlast this task
-            if not inputs.exists():
-                shared.inputs.replace(inputs)
-        return replace(shared, inputs=inputs, targets=targets)
-    except DeepESDError as error:
-        return error
+    training_set = benchmark.training_set
+    statistics = benchmark.model.runner.metadata.statistics
+    if len(training_set.days) < FEWEST_DAYS:
+        raise InputError(f"{benchmark.variable} is observed on only {len(training_set.days)} training days")
+    sites = training_set.sites()
+    check_size(benchmark.section, training_set.input_shape, len(sites))
+    metadata = training_set.metadata(benchmark.section, statistics, sites)
+    # Benchmarks with the same inputs share one file of them, and so its pages in memory.
+    key = digest(metadata.predictors.key, training_set.days, statistics.training.mean, statistics.training.sd)
+    inputs = room / f"inputs-{key}.npy"
+    targets = room / f"{benchmark.variable}.npy"
+    with training_set.arrays(statistics, sites) as data:
+        shared = SharedData.of(data, metadata, training_set.reanalysis.calendar)
+        shared.targets.replace(targets)
+        if not inputs.exists():
+            shared.inputs.replace(inputs)
+    return ModelFit(
+        title=f"the benchmark of {benchmark.variable}",
+        shared=replace(shared, inputs=inputs, targets=targets),
+        network=benchmark.section,
+        context_days=(0,),
+        seed=0,
+        key=benchmark.fingerprint,
+        folder=benchmark.folder,
+        cache=training_set.recipe.workdir / "cache",
+        is_drawn=False,
+    )
 
 
-def fit_part(task: tuple[ModelSection, int, int], earlier: Mapping[str, Any]) -> list[np.ndarray]:
-    (section, part, parts), (shared,) = task, earlier.values()
-    if isinstance(shared, DeepESDError):
-        return []
+def _values(earlier: Mapping[str, Any]) -> list[Any]:
+    """List the values of the tasks before, or pass on the first failure."""
+    for value in earlier.values():
+        if isinstance(value, DeepESDError):
+            raise value
+    return list(earlier.values())
+
+
+def _fit_part(task: tuple[int, int], earlier: Mapping[str, Any]) -> list[np.ndarray]:
+    (fit,) = _values(earlier)
     with threadpool_limits(1):  # the last bits of the weights would otherwise depend on the number of cores
-        return fit_neighbourhoods(section, shared.data(), part, parts)
+        return fit_neighbourhoods(fit.network, fit.shared.data(), *task)
 
 
-def assemble_benchmark(benchmark: Benchmark, earlier: Mapping[str, Any]) -> Path | DeepESDError:
-    shared, *parts = earlier.values()
-    if isinstance(shared, DeepESDError):
-        return shared
-    fitted = [coefficients for part in parts for coefficients in part]
-    try:
-        with atomic(benchmark.folder) as folder, threadpool_limits(1):
-            folder.mkdir()
-            report = fit_glm(benchmark.section, shared.data(), folder / NETWORK, fitted)
-            provenance = {"period": str(benchmark.training_set.period), "fingerprint": benchmark.fingerprint}
-            # It is never drawn from, so it needs no spatial dependence.
-            wet_logit = _wet_logit(shared, folder) if shared.metadata.distribution.has_dry_days else None
-            write_folder(folder, replace(shared.metadata, wet_logit=wet_logit, provenance=provenance | {"fit": report}))
-    except DeepESDError as error:
-        return error
-    return predict_benchmark(benchmark)
-
-
-def _wet_logit(shared: SharedData, folder: Path) -> np.ndarray:
-    days, sites = shared.bare.days, len(shared.metadata.sites)
-    logits = mapped(shared.targets.with_suffix(".logits.npy"), (len(days), sites))
-    for batch, parameters in run_unfinished(folder, shared.data().inputs, days, sites):
-        logits[batch] = parameters[:, 0, 0]
-    observed = shared.data().targets[:, 0]
-    return np.concatenate([wet_thresholds(logits[:, some], observed[:, some]) for some in blocks(sites, len(days))])
-
-
-def predict_benchmark(benchmark: Benchmark) -> Path | DeepESDError:
-    try:
-        runner = Runner.load(benchmark.folder)
-        model = TrainedModel(
-            name=benchmark.folder.name,
-            section=benchmark.section,
-            runner=runner,
-            predictors=runner.metadata.predictors,
-            sampling="deterministic",
-        )
-        return predict_test_period(benchmark.training_set.recipe, model, benchmark.folder.with_suffix(".nc"))
-    except DeepESDError as error:
-        return error
+def _predict(benchmark: Benchmark, earlier: Mapping[str, Any]) -> Path:
+    """Assemble the benchmark if it has just been fitted, and write its predictions of the test period."""
+    if earlier:
+        fit, *parts = _values(earlier)
+        assemble(fit, [coefficients for part in parts for coefficients in part])
+    runner = Runner.load(benchmark.folder)
+    model = TrainedModel(
+        name=benchmark.folder.name,
+        section=benchmark.section,
+        variables=runner.metadata.variables,
+        sampling="deterministic",
+        predictors=runner.metadata.predictors,
+        target=runner.metadata.target,
+        runner=runner,
+    )
+    return Hindcast.of_test_period(benchmark.training_set.recipe, model).write(benchmark.folder.with_suffix(".nc"))

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,30 +10,24 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from deepesd.compute.sharing import SharedWork, shared_work
-from deepesd.compute.steps import Step
+from deepesd.compute.executor import HERE, Executor, Task
 from deepesd.errors import DeepESDError, InputError
 from deepesd.evaluate.realizations import with_area_correlations
 from deepesd.evaluate.summary import month_names
 from deepesd.evaluate.validation import FOLDS, TEST, stack_realizations
-from deepesd.inputs.folds import fold_models
-from deepesd.inputs.trained_models import TrainedModel, chosen, load_model, training_period
+from deepesd.inputs.models import TrainedModel, chosen, load_model
 from deepesd.recipe.schema import Recipe, required
 from deepesd.reports.page import Report
+from deepesd.reports.stored import credit, doubts_of, stored_report
 from deepesd.reports.validation import LossHistory, write_validation_report
 from deepesd.storage import scratch
 from deepesd.targets import target_variable
-from deepesd.workflows.report.freshness import credit, doubts_of, up_to_date
-from deepesd.workflows.validate.benchmark import benchmark_steps
+from deepesd.workflows.validate.benchmark import benchmark_tasks
 from deepesd.workflows.validate.comparison import ComparedModels, label_of, ordered_pairs
-from deepesd.workflows.validate.predict import Hindcast
-from deepesd.workflows.validate.scoring import Scoring
+from deepesd.workflows.validate.hindcast import Hindcast, Scoring
 
 log = logging.getLogger(__name__)
 Scores = dict[str, dict[str, xr.Dataset]]
-
-_WORTH_WORKERS = 2_000_000  # values to predict and score; fewer take less time than workers take to start
-_FITTED_PER_SCORED = 5  # a benchmark is fitted to so many values in the time that one is scored
 
 
 def validate(recipe: Recipe) -> Scores:
@@ -63,10 +57,12 @@ def validate(recipe: Recipe) -> Scores:
     >>> scores = deepesd.validate(deepesd.Recipe.load("deepesd-demo/recipe.yaml"))
     >>> rmse = scores["tas"]["tas"].rmse.median()
     """
-    return validate_and_report(recipe)[0]
+    with Executor(recipe.cluster) as executor:
+        return validate_and_report(recipe, executor)[0]
 
 
-def validate_and_report(recipe: Recipe) -> tuple[Scores, Report]:
+def validate_and_report(recipe: Recipe, executor: Executor = HERE) -> tuple[Scores, Report]:
+    """Do what `validate` does, and return its report too."""
     if not recipe.periods.folds:
         required(recipe.periods.test, "periods.test", "to validate on, unless it has periods.folds")
     models = [load_model(recipe, name) for name in chosen(recipe)]
@@ -76,9 +72,10 @@ def validate_and_report(recipe: Recipe) -> tuple[Scores, Report]:
     values: dict[str, Any] = {}
 
     def write(path: Path) -> tuple[Report, bool]:
-        with scratch(recipe.workdir / "cache") as room, _workers_for(recipe, scorings, comparisons) as work:
-            counting = [pair.step for pair in ordered_pairs(comparisons)]
-            values.update(work.compute("validating", [*_steps_in_turn(scorings, comparisons, room), *counting]))
+        _fill_cache(hindcasts, comparisons, executor)
+        with scratch(recipe.workdir / "cache") as room:
+            counting = [pair.task for pair in ordered_pairs(comparisons)]
+            values.update(executor.values("validating", [*_tasks_in_turn(scorings, comparisons, room), *counting]))
             log.info("writing the validation report")
             assessments, failed = zip(*(values[each.key] for each in comparisons), strict=True)
             failures = [text for texts in failed for text in texts]
@@ -88,11 +85,17 @@ def validate_and_report(recipe: Recipe) -> tuple[Scores, Report]:
                 recipe.name,
                 assessments,
                 realizations=_realizations_side_by_side(comparisons, _realizations(scorings, values)),
-                order=pd.concat([values[step.key] for step in counting]) if counting else None,
+                order=pd.concat([values[task.key] for task in counting]) if counting else None,
                 losses=_losses(models),
                 facts=_facts(recipe, models, hindcasts),
-                warnings=[*doubts_of(models), *failures, *notes, *left_out, *_training_warnings(recipe, models)],
-                map_tasks=work.map,
+                warnings=[
+                    *doubts_of(model.provenance for model in models),
+                    *failures,
+                    *notes,
+                    *left_out,
+                    *_training_warnings(recipe, models),
+                ],
+                executor=executor,
             )
             return report, not failures
 
@@ -101,17 +104,18 @@ def validate_and_report(recipe: Recipe) -> tuple[Scores, Report]:
         [each.fingerprint for each in comparisons],
         notes,
     ]
-    report = up_to_date(recipe, "validation", inputs, write)
+    report = stored_report(recipe, "validation", inputs, write)
     if not values:  # the report stood, and so as a rule do the scores
-        steps = [step for each in scorings for step in (each.deterministic, each.realizations) if step]
-        with _workers_for(recipe, scorings, []) as work:
-            values.update(work.compute("validating", steps))
+        tasks = [task for each in scorings for task in (each.deterministic, each.realizations) if task]
+        values.update(executor.values("validating", tasks))
     return _results(scorings, values), report
 
 
 def has_folds(recipe: Recipe) -> bool:
     """Whether any trained model can be validated out of fold. One from elsewhere comes without its folds."""
-    return bool(recipe.periods.folds) and any(fold_models(recipe, load_model(recipe, name)) for name in chosen(recipe))
+    return bool(recipe.periods.folds) and any(
+        Hindcast.of_folds(recipe, load_model(recipe, name)) for name in chosen(recipe)
+    )
 
 
 def _hindcasts(recipe: Recipe, models: list[TrainedModel]) -> tuple[list[Hindcast], list[str]]:
@@ -147,31 +151,24 @@ def _comparisons(scorings: list[Scoring]) -> list[ComparedModels]:
     return list(found.values())
 
 
-def _steps_in_turn(scorings: list[Scoring], comparisons: list[ComparedModels], room: Path) -> list[Step]:
+def _fill_cache(hindcasts: list[Hindcast], comparisons: list[ComparedModels], executor: Executor) -> None:
+    """Read the reanalysis first, as each task would otherwise read it alone."""
+    for hindcast in hindcasts:
+        hindcast.reanalysis.series(hindcast.period, executor)
+    for benchmark in (each.benchmark for each in comparisons if each.benchmark and not each.benchmark.is_fitted):
+        with suppress(DeepESDError):  # its own task meets the same error, and reports it
+            benchmark.training_set.reanalysis.series(benchmark.training_set.period, executor)
+
+
+def _tasks_in_turn(scorings: list[Scoring], comparisons: list[ComparedModels], room: Path) -> list[Task]:
     """A benchmark of dry and wet days takes longest, so it starts first.
 
     The realizations are held back, to keep the other workers busy while one compares that benchmark with its models.
     """
     in_turn = sorted(comparisons, key=lambda each: not target_variable(each.truth.name).has_dry_days)
-    benchmarks, regressions = benchmark_steps([each.benchmark for each in in_turn if each.benchmark], room)
+    benchmarks, regressions = benchmark_tasks([each.benchmark for each in in_turn if each.benchmark], room)
     drawing = [replace(each.realizations, after=regressions) for each in scorings if each.realizations]
-    return [*(each.step(benchmarks) for each in in_turn), *(each.deterministic for each in scorings), *drawing]
-
-
-def _workers_for(
-    recipe: Recipe, scorings: list[Scoring], comparisons: list[ComparedModels]
-) -> AbstractContextManager[SharedWork]:
-    """Also fills the predictor cache, which no task may start workers for."""
-    left = [each for each in scorings if not each.is_done]
-    benchmarks = [each.benchmark for each in comparisons if each.benchmark and not each.benchmark.is_fitted]
-    for hindcast in (each.hindcast for each in left):
-        replace(hindcast.reanalysis, may_start_workers=True).series(hindcast.period)
-    for training_set in (each.training_set for each in benchmarks):
-        with suppress(DeepESDError):  # its own step meets the same error, and reports it
-            replace(training_set.reanalysis, may_start_workers=True).series(training_set.period)
-    size = sum(each.size for each in (scorings if comparisons else left))
-    size += sum(each.size for each in benchmarks) // _FITTED_PER_SCORED
-    return shared_work(recipe.cluster, is_large=size > _WORTH_WORKERS)
+    return [*(each.task(benchmarks) for each in in_turn), *(each.deterministic for each in scorings), *drawing]
 
 
 def _realizations(scorings: list[Scoring], values: Mapping[str, Any]) -> dict[tuple[Scoring, str], xr.Dataset]:
@@ -216,9 +213,9 @@ def _realizations_side_by_side(
 def _training_warnings(recipe: Recipe, models: list[TrainedModel]) -> list[str]:
     warnings = []
     for model in models:
-        fit = model.runner.metadata.provenance.get("fit", {})
+        fit = model.provenance.fit
         warnings += [f"{model.name}: {text}" for text in fit.get("warnings", [])]
-        if recipe.periods.test and training_period(model).overlaps(recipe.periods.test):
+        if recipe.periods.test and model.training_period.overlaps(recipe.periods.test):
             warnings.append(f"{model.name} was trained on part of the test period, so its scores flatter it.")
     return warnings
 
@@ -226,7 +223,7 @@ def _training_warnings(recipe: Recipe, models: list[TrainedModel]) -> list[str]:
 def _losses(models: list[TrainedModel]) -> list[LossHistory]:
     losses = []
     for model in models:
-        histories = model.runner.metadata.provenance.get("fit", {}).get("history", [])
+        histories = model.provenance.fit.get("history", [])
         for number, history in enumerate(histories, 1):
             name = f"{label_of(model)}, network {number}" if len(histories) > 1 else label_of(model)
             losses.append(LossHistory(name, history["train"], history["validation"]))
@@ -237,8 +234,8 @@ def _facts(recipe: Recipe, models: list[TrainedModel], hindcasts: list[Hindcast]
     facts = credit(recipe)
     if recipe.periods.test:
         facts["Test period"] = str(recipe.periods.test)
-    facts["Training period"] = ", ".join(dict.fromkeys(str(training_period(model)) for model in models))
-    if folds := [str(len(each.networks) - 1) for each in hindcasts if each.held_out == FOLDS]:
+    facts["Training period"] = ", ".join(dict.fromkeys(str(model.training_period) for model in models))
+    if folds := [str(len(each.networks.folds)) for each in hindcasts if each.held_out == FOLDS]:
         facts["Folds"] = ", ".join(dict.fromkeys(folds))
     return facts | {
         "Months": month_names(models[0].predictors.months),

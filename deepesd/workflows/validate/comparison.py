@@ -1,4 +1,4 @@
-"""The steps that set models side by side: those of one variable, and those whose variables have an order."""
+"""The tasks that set models side by side: those of one variable, and those whose variables have an order."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from deepesd.compute.steps import Step
+from deepesd.compute.executor import Task
 from deepesd.errors import DeepESDError, InputError
+from deepesd.evaluate.series import loaded_if_small
 from deepesd.evaluate.validation import (
     DETERMINISTIC,
     OBSERVED,
@@ -20,19 +21,18 @@ from deepesd.evaluate.validation import (
     training_limits,
     violations_by_year,
 )
+from deepesd.inputs.models import TrainedModel
 from deepesd.inputs.observations import observed
-from deepesd.inputs.trained_models import TrainedModel, training_period
+from deepesd.publish.saving import open_predictions
 from deepesd.read.field import Field
 from deepesd.reports.validation_sections import BENCHMARK
 from deepesd.targets import above
-from deepesd.workflows.report.freshness import fingerprint_of, loaded_if_small
 from deepesd.workflows.validate.benchmark import Benchmark
-from deepesd.workflows.validate.predict import open_predictions
-from deepesd.workflows.validate.scoring import Scoring
+from deepesd.workflows.validate.hindcast import Scoring
 
 
 def label_of(model: TrainedModel) -> str:
-    return f"{model.name} ({model.runner.metadata.provenance.get('settings', {}).get('architecture', 'imported')})"
+    return f"{model.name} ({model.provenance.settings.get('architecture', 'imported')})"
 
 
 @dataclass
@@ -51,7 +51,7 @@ class ComparedModels:
         recipe, model = first.hindcast.recipe, first.hindcast.model
         result = cls(first.truths[variable], first.hindcast.held_out)
         try:
-            result.training = observed(recipe, variable, training_period(model), result.truth.grid)
+            result.training = observed(recipe, variable, model.training_period, result.truth.grid)
             if result.held_out == TEST:  # the benchmark has seen the folds' days
                 result.benchmark = Benchmark.beside(recipe, model, variable)
         except InputError as error:
@@ -69,7 +69,7 @@ class ComparedModels:
     @property
     def fingerprint(self) -> object:
         return (
-            self.training and fingerprint_of(self.training),
+            self.training and self.training.fingerprint,
             self.benchmark and self.benchmark.fingerprint,
             self.notes,
         )
@@ -79,19 +79,20 @@ class ComparedModels:
         return f"{self.held_out} of {self.truth.name}"
 
     @property
-    def limits(self) -> Step | None:
+    def limits(self) -> Task | None:
         """The test period and the folds share it."""
         if not self.training:
             return None
-        key = f"limits of {self.training.name} in {fingerprint_of(self.training)}"
-        return Step(key=key, function=read_limits, argument=self.training)
+        key = f"limits of {self.training.name} in {self.training.fingerprint}"
+        return Task(key=key, function=read_limits, argument=self.training, seconds=self.scorings[0].seconds)
 
-    def step(self, benchmarks: Mapping[str, Step]) -> Step:
+    def task(self, benchmarks: Mapping[str, Task]) -> Task:
         """Gives the assessment, and what failed."""
         inputs = [benchmarks[self.truth.name]] if self.benchmark else []
-        inputs += [step for each in self.scorings for step in (each.deterministic, each.sampled) if step]
+        inputs += [task for each in self.scorings for task in (each.deterministic, each.sampled) if task]
         inputs += [self.limits] if self.limits else []
-        return Step(key=self.key, function=compare, argument=self, inputs=tuple(inputs))
+        seconds = sum(each.seconds for each in self.scorings)
+        return Task(key=self.key, function=compare, argument=self, inputs=tuple(inputs), seconds=seconds)
 
 
 def read_limits(training: Field) -> xr.DataArray:
@@ -144,11 +145,11 @@ class OrderedPair:
     scorings: tuple[Scoring, Scoring]
 
     @property
-    def step(self) -> Step:
+    def task(self) -> Task:
         """Gives a table of the violations by year."""
         key = f"order of {self.variables} in {[each.hindcast.name for each in self.scorings]}"
         after = tuple(each.deterministic for each in self.scorings)
-        return Step(key=key, function=count_violations, argument=self, after=after)
+        return Task(key=key, function=count_violations, argument=self, after=after, seconds=0)
 
 
 def ordered_pairs(comparisons: list[ComparedModels]) -> list[OrderedPair]:

@@ -1,0 +1,1 @@
+"""Fit one model into a folder, for `train` and for every command that tries models."""

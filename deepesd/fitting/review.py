@@ -1,0 +1,90 @@
+"""Look at a model's training data before it is fitted, and say what a user should know of them."""
+
+import logging
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from deepesd.days import Period, to_ordinals
+from deepesd.inputs.training_set import TrainingSet
+from deepesd.model.metadata import Provenance
+from deepesd.read.field import Field
+from deepesd.training.data import TrainingData
+from deepesd.training.lag import better_lag, could_be_chance, lag_correlations
+
+log = logging.getLogger(__name__)
+_LAG_DAYS, _LAG_FEATURES, _LAG_SITES = 3000, 300, 30
+
+
+def review_data(name: str, training_set: TrainingSet, data: TrainingData) -> Provenance:
+    """Log the findings, and start the model's provenance with them. The reports repeat its `doubts`."""
+    days, asked = len(data.days), len(training_set.reanalysis.days(training_set.period))
+    level = logging.INFO if days == asked else logging.WARNING
+    log.log(level, "%s: %d of %d days are observed, at %d sites", name, days, asked, len(data.site_index))
+    correlations = {}
+    crossed = None
+    doubts = []
+    for position, field in enumerate(training_set.observations.fields):
+        lags = {rows: _lags(training_set, data, position, rows) for rows in _judged_rows(training_set)}
+        correlations[field.name] = next(iter(lags.values()))
+        _log_lags(field, correlations[field.name])
+        unrelated = [data.days[rows] for rows, by_lag in lags.items() if could_be_chance(by_lag, len(rows))]
+        if unrelated:
+            doubts.append(
+                f"{field.name} follows the predictors no better than by chance in {Period.spanning(unrelated[0])}, so "
+                "the model cannot learn its weather. Both must show the same days: a reanalysis and observations, or "
+                "a GCM and the RCM that it drives, in the same member and scenario"
+            )
+        calendars = training_set.reanalysis.calendar, field.calendar
+        if calendars.count("360_day") == 1:
+            doubts.append(
+                f"the predictors have the calendar {calendars[0]} and {field.name} has {calendars[1]}. Days are paired "
+                "by their dates, which may not show the same weather: convert one to the other's calendar"
+            )
+    for doubt in doubts:
+        log.warning("%s", doubt)
+    if len(training_set.observations.fields) > 1:
+        crossed = sum(int((np.diff(day, axis=0) < -1e-3).any(axis=0).sum()) for day in data.targets)
+        level = logging.WARNING if crossed else logging.INFO
+        log.log(level, "%s: the observations are out of order %d times", name, crossed)
+    return Provenance(
+        period=str(training_set.period),
+        training_days=days,
+        files=training_set.file_names(),
+        lag_correlations=correlations,
+        observed_order_violations=crossed,
+        doubts=doubts,
+    )
+
+
+def _judged_rows(training_set: TrainingSet) -> list[range]:
+    """The first days, and the last of each period, since two runs may share their past and then part."""
+    judged = [range(len(training_set.days))[:_LAG_DAYS]]
+    for part in training_set.period.parts:
+        if len(rows := np.flatnonzero(part.contains(training_set.days))):
+            judged.append(range(rows[0], rows[-1] + 1)[-_LAG_DAYS:])
+    return list(dict.fromkeys(judged))
+
+
+def _lags(training_set: TrainingSet, data: TrainingData, position: int, rows: range) -> dict[int, float]:
+    offsets, days = training_set.reanalysis.predictors.context_days, slice(rows.start, rows.stop)
+    if 0 not in offsets:
+        return {}
+    inputs = _some_columns(data.inputs[days].reshape(len(rows), len(offsets), -1)[:, offsets.index(0)], _LAG_FEATURES)
+    targets = _some_columns(data.targets[days, position], _LAG_SITES)
+    with threadpool_limits(1):  # many small problems, which threads only slow down
+        return lag_correlations(inputs, targets, to_ordinals(data.days[days], training_set.reanalysis.calendar))
+
+
+def _some_columns(values: np.ndarray, most: int) -> np.ndarray:
+    return np.array(values[:, np.unique(np.linspace(0, values.shape[1] - 1, most).astype(int))], np.float64)
+
+
+def _log_lags(field: Field, correlations: dict[int, float]) -> None:
+    described = ", ".join(f"{value:.2f} at lag {lag:+d}" for lag, value in correlations.items())
+    if lag := better_lag(correlations):
+        shift = field.file_slices[0].header.asset.shift + lag
+        message = "%s correlates best with the predictors of another day (%s). If its days are dated"
+        log.warning(f"{message} differently, give its observations `shift: %d`", field.name, described, shift)
+    elif correlations:
+        log.info("%s: correlation with the predictors is %s", field.name, described)

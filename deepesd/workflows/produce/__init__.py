@@ -1,1 +1,0 @@
-"""`produce`: from a catalog of model runs to published files."""

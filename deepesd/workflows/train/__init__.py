@@ -1,1 +1,0 @@
-"""`train`: from the recipe to model folders."""
