@@ -1,4 +1,4 @@
-"""Time `plan` and `produce` beside a plain script or the first release: `speed.py FOLDER [CASE...]`.
+"""Time `plan` and `produce` beside a plain script or a release: `speed.py FOLDER [CASE...]`.
 
 Synthetic archives of up to 9 GB each are written under FOLDER, and kept for the next run.
 """
@@ -17,7 +17,8 @@ import numpy as np
 from archive import Workload, build, with_members
 from timing import Timing, Version, gigabytes_in, measure, show, versions
 
-from deepesd.model.session import open_session
+from deepesd.compute.processes import allowed_cpus
+from deepesd.model.runner import open_session
 
 COHERENT = ["models.pr.sampling=coherent", "models.tas.sampling=coherent"]
 TEN_COHERENT = [*COHERENT, "models.pr.realizations=10", "models.tas.realizations=10"]
@@ -42,13 +43,12 @@ def produce(version: Version, recipe: Path, *options: str, empty: tuple[str, ...
     return measure(version.command("produce", recipe, *options), fresh, **repeats)
 
 
-def beside_plain(root: Path, layout: str) -> tuple[Path, Timing]:
+def beside_plain(root: Path, layout: str) -> tuple[Path, Timing, Timing]:
     folder, ours = root / layout, versions(root)[1]
     recipe = trained(folder, Workload(layout=layout), ours)
     script = [sys.executable, Path(__file__).with_name("plain.py"), folder, folder / "plain"]
     plain = show(f"{layout}: plain xarray and PyTorch", measure(script))
-    show(f"{layout}: empty cache", produce(ours, recipe, empty=("cache",)), plain)
-    return recipe, plain
+    return recipe, plain, show(f"{layout}: empty cache", produce(ours, recipe, empty=("cache",)), plain)
 
 
 def unavoidable(folder: Path, workdir: Path) -> float:
@@ -74,12 +74,22 @@ def unavoidable(folder: Path, workdir: Path) -> float:
 
 
 def standard(root: Path) -> None:
-    (recipe, plain), (baseline, ours) = beside_plain(root, "day"), versions(root)
-    show("day: filled cache", produce(ours, recipe), plain)
-    print(f"{'day: the unavoidable work':62}{unavoidable(recipe.parent, ours.workdir(recipe)):7.1f} CPU s")
+    """A first `produce` against the unavoidable work on all cores, and one with a filled cache against the script."""
+    baseline, ours = versions(root)
+    recipe, plain, first = beside_plain(root, "day")
+    timings = {ours: (first, show("day: filled cache", produce(ours, recipe), plain))}
     baseline.train(recipe)
-    show(f"day: {baseline.name}, empty cache", produce(baseline, recipe, empty=("cache",)), plain)
-    show(f"day: {baseline.name}, filled cache", produce(baseline, recipe), plain)
+    timings[baseline] = (
+        show(f"day: {baseline.name}, empty cache", produce(baseline, recipe, empty=("cache",)), plain),
+        show(f"day: {baseline.name}, filled cache", produce(baseline, recipe), plain),
+    )
+    floor = unavoidable(recipe.parent, ours.workdir(recipe))
+    print(f"{'day: the unavoidable work':62}{floor:7.1f} CPU s")
+    for version, (first, cached) in timings.items():
+        print(
+            f"day: {version.name} takes {first.seconds * allowed_cpus() / floor:.2f} times the unavoidable work, "
+            f"and with a filled cache is {plain.seconds / cached.seconds:.1f} times as fast as the plain script"
+        )
 
 
 def methods(root: Path) -> None:

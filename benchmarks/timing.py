@@ -1,4 +1,4 @@
-"""Run a command of this checkout or of the first release, and say what it took."""
+"""Run a command of this checkout or of a release, and say what it took."""
 
 import compileall
 import os
@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 
 REPEATS = int(os.environ.get("REPEATS", "3"))
-BASELINE = "f550c4b"
+BASELINE = os.environ.get("BASELINE", "08fff19")  # a released commit
 CHECKOUT = Path(__file__).resolve().parents[1]
 
 

@@ -6,10 +6,13 @@ import re
 import shutil
 
 import numpy as np
+import pytest
 import xarray as xr
 
 from tests.helpers import ROOT, deepesd_process, published
 from tests.project import Project, training_data
+
+pytestmark = pytest.mark.slow
 
 
 def apply(change, folder):

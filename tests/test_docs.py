@@ -12,6 +12,8 @@ from deepesd import Recipe
 from deepesd.recipe import sections
 from tests.helpers import ROOT, deepesd
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

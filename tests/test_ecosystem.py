@@ -11,6 +11,8 @@ from xclim import ensembles
 from deepesd import Model, Recipe, open_ensemble, open_field, open_predictors, plan, report, run
 from tests.helpers import field, projected
 
+pytestmark = pytest.mark.slow
+
 RUN = "SYNTH-B_r1i1p1f1/ssp585/DeepESD-r1"
 
 

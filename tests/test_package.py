@@ -5,11 +5,14 @@ import subprocess
 import sys
 import tomllib
 
+import pytest
 import typer
 from packaging.requirements import Requirement
 
 import deepesd
 from tests.helpers import ROOT
+
+pytestmark = pytest.mark.slow
 
 DEMO_WITHOUT_TORCH = """
 import sys

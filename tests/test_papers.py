@@ -15,6 +15,8 @@ from deepesd.workflows.compare.trial import chosen_scores
 from tests.helpers import ROOT, deepesd
 from tests.project import training_data
 
+pytestmark = pytest.mark.slow
+
 ROWS = [line.split("|")[1:-1] for line in (ROOT / "docs/papers.md").read_text().splitlines() if line.startswith("|")][
     2:
 ]

@@ -12,6 +12,8 @@ from deepesd.demo.weather import Weather
 from deepesd.variables import lookup
 from tests.helpers import ROOT, field, write
 
+pytestmark = pytest.mark.slow
+
 LAT, LON = np.arange(36.0, 51, 2), np.arange(-6.0, 9, 2)
 TARGET_LAT, TARGET_LON = np.arange(41.125, 42, 0.25), np.arange(-0.875, 1, 0.25)
 LEVELS = np.array([1000, 850, 700, 500])

@@ -1,6 +1,7 @@
 """Pin what each stage gives on small fixed inputs, so that no change of values goes without a new revision.
 
-`revisions.json` holds three sums of each result. They allow for the rounding of another processor.
+`revisions.json` holds three sums of each result. They may differ by a small share of its standard deviation, as
+another processor rounds differently.
 """
 
 import json
@@ -104,10 +105,15 @@ def sums(values):
     values = np.asarray(values, float).ravel()
     values = np.where(np.abs(values) < 1e19, values, 0)
     weights = np.cos(np.arange(len(values))) ** 2  # so that the order counts
-    return [float(f"{each:.6g}") for each in (np.abs(values).mean(), values.std(), (np.abs(values) * weights).mean())]
+    return [float(f"{each:.8g}") for each in (np.abs(values).mean(), values.std(), (np.abs(values) * weights).mean())]
 
 
-STAGES = [reading, training, downscaling, *(pytest.param(f, marks=pytest.mark.slow) for f in (deriving, scoring, reports))]
+STAGES = [
+    reading,
+    training,
+    downscaling,
+    *(pytest.param(f, marks=pytest.mark.slow) for f in (deriving, scoring, reports)),
+]
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -116,22 +122,22 @@ def test_a_stage_gives_what_its_revision_gave(stage, job, tmp_path):
     now = {"revision": REVISIONS[name], "sums": {key: sums(values) for key, values in stage(job, tmp_path).items()}}
     (tmp_path / PINS.name).write_text(json.dumps(pins | {name: now}, indent=1) + "\n")
     pinned = pins.get(name, {"revision": 0, "sums": {}})
-    changed = [key for key, old in pinned["sums"].items() if now["sums"].get(key) != pytest.approx(old, 2e-3, 1e-9)]
+    changed = [
+        key
+        for key, old in pinned["sums"].items()
+        if now["sums"].get(key) != pytest.approx(old, 1e-6, 2e-3 * (old[1] or old[0]))
+    ]
     assert (changed, now["revision"]) == ([], pinned["revision"]), (
         f"If this stage's own code is meant to give other values, raise REVISIONS[{name!r}] in deepesd/revisions.py. "
         f"Then run this test again, and copy {tmp_path / PINS.name} to tests/."
     )
 
 
-def test_a_revised_downscaling_keeps_the_files_whose_values_stay(job, tmp_path, monkeypatch):
-    recipe = copied(job, tmp_path)
+def test_a_revised_downscaling_outdates_only_the_files_whose_values_change(job, tmp_path, monkeypatch):
     monkeypatch.setitem(REVISIONS, "downscaling", 99)
-    monkeypatch.setattr("deepesd.model.sampling.corrected", lambda values, *_: values + (values.min() == 0))
-    states = {(file["model"], file["state"]) for file in deepesd.plan(recipe).files}
-    assert ("pr", "done") not in states
-    monkeypatch.undo()
-    monkeypatch.setitem(REVISIONS, "downscaling", 99)
-    assert {file["state"] for file in deepesd.plan(recipe).files} == {"done"}
+    monkeypatch.setattr("deepesd.downscaling.signal._log_ratio", lambda smoothed, _: np.log(smoothed + 2))
+    states = {(file["model"], file["state"]) for file in deepesd.plan(copied(job, tmp_path)).files}
+    assert states == {("tas", "done"), ("pr", "different")}
 
 
 def test_a_revised_training_outdates_the_models(job, monkeypatch):

@@ -8,7 +8,7 @@ import pytest
 
 import deepesd
 from deepesd.model.distributions import DISTRIBUTIONS
-from deepesd.publish.tables import load_tables
+from deepesd.publish.profiles import load_tables
 from deepesd.targets import TARGETS
 from deepesd.variables import lookup
 from tests.helpers import ROOT

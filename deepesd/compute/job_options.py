@@ -9,8 +9,8 @@ from typing import Any
 import dask
 from dask.utils import parse_bytes
 
-from deepesd.compute.memory import MEMORY_VARIABLE
 from deepesd.compute.processes import WORKER_ENVIRONMENT
+from deepesd.compute.worker import MEMORY_VARIABLE
 from deepesd.recipe.sections import Cluster
 
 Options = dict[str, Any]

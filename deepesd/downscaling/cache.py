@@ -20,8 +20,8 @@ from deepesd.read.plausibility import companions_of
 from deepesd.read.series import FileSlice, seconds_to_read
 from deepesd.read.store import Asset
 from deepesd.read.values import read_blocks
-from deepesd.regrid.fill import fill_gaps
 from deepesd.regrid.grid import Grid
+from deepesd.regrid.regridder import fill_gaps
 from deepesd.revisions import reader_version
 from deepesd.storage import atomic, digest, locked, sha256
 

@@ -21,8 +21,8 @@ from deepesd.errors import WorkError
 from deepesd.model.draws import Sampling
 from deepesd.model.runner import Runner
 from deepesd.publish.checks import ValueCheck
+from deepesd.publish.profiles import Tables
 from deepesd.publish.records import STATE, Record, State, output_status, publishing
-from deepesd.publish.tables import Tables
 from deepesd.publish.writer import FILL, writing
 from deepesd.storage import digest, locked
 

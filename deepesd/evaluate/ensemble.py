@@ -10,11 +10,10 @@ import numpy as np
 import xarray as xr
 
 from deepesd.evaluate import statistics
-from deepesd.evaluate.etccdi import extreme_change
 from deepesd.evaluate.indices import INDICES
-from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.scores import difference
-from deepesd.evaluate.sites import ratio
+from deepesd.evaluate.sites import Regions, ratio
+from deepesd.evaluate.summary import extreme_change
 from deepesd.targets import target_variable
 
 HISTORICAL, EVALUATION = "historical", "evaluation"

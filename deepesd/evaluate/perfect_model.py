@@ -10,9 +10,9 @@ from deepesd.days import month_of
 from deepesd.evaluate import statistics
 from deepesd.evaluate.indices import site_indices
 from deepesd.evaluate.predictors import SEASONS
-from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.scores import difference, difference_units
 from deepesd.evaluate.series import TimeIndex
+from deepesd.evaluate.sites import Regions
 from deepesd.targets import target_variable
 
 TRUTH, PAST, ALL_SEASONS = "truth", "past", "all"

@@ -7,19 +7,61 @@ import numpy as np
 import xarray as xr
 
 from deepesd.days import ALL_MONTHS, Period, day_of, month_of, runs_of, season_years, year_of
-from deepesd.etccdi import extremes_of
+from deepesd.etccdi import EXTREMES, VERY_WET, SiteYear, extremes_of, indices_of, wet_day_percentile
 from deepesd.evaluate import statistics
-from deepesd.evaluate.etccdi import very_wet_threshold, yearly_extremes
 from deepesd.evaluate.indices import site_indices
 from deepesd.evaluate.predictors import SEASONS
-from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.series import TimeIndex, check_target, in_model_units, site_blocks
-from deepesd.evaluate.sites import on_same_sites
+from deepesd.evaluate.sites import Regions, on_same_sites, ratio
 from deepesd.targets import target_variable
+from deepesd.variables import WET_DAY
 
 _FEWEST_YEARS = 3
 _ENOUGH = 0.8  # share of the days that a site needs for a period's value
 _WHOLE_YEAR = 0.95  # and for a year's, as observations have gaps
+
+
+def extreme_change(value: np.ndarray, reference: np.ndarray, name: str) -> np.ndarray:
+    """In the index's `change_units`."""
+    return 100 * ratio(value - reference, reference) if EXTREMES[name].is_amount else value - reference
+
+
+def very_wet_threshold(values: np.ndarray, time_index: TimeIndex) -> np.ndarray:
+    """Each site's limit of R95p, from the complete years of (site, day) amounts."""
+    years = [values[:, days] for days in complete_years(time_index).values()]
+    if not years:
+        return np.full(len(values), np.nan)
+    amounts = np.nan_to_num(np.concatenate(years, axis=1)).T  # a gap is no wet day
+    return wet_day_percentile([amounts], VERY_WET, len(amounts), wet_day=WET_DAY)
+
+
+def complete_years(time_index: TimeIndex) -> dict[int, slice]:
+    """The calendar years of which the series has every day."""
+    years = {int(year_of(time_index.days[days.start])): days for days in time_index.years}
+    return {
+        year: days
+        for year, days in years.items()
+        if days.stop - days.start == len(Period.of_years(year, year).days(time_index.calendar))
+    }
+
+
+def yearly_extremes(values: np.ndarray, time_index: TimeIndex, variable: str, very_wet: np.ndarray) -> np.ndarray:
+    """(index, site, year) of `extremes_of` and `complete_years`, from (site, day) values.
+
+    NaN where a site lacks any day of the year, since that day may have been the extreme.
+    """
+    names, years = extremes_of(variable), complete_years(time_index)
+    reach = max((index.days_before for index in indices_of(variable)), default=0)
+    found = np.full((len(names), len(values), len(years)), np.nan)
+    for number, days in enumerate(years.values()):
+        first = days.start
+        while days.start - first < reach and time_index.follows[first]:
+            first -= 1
+        year = SiteYear(values=values[:, days], days_before=values[:, first : days.start], very_wet=very_wet)
+        is_complete = np.isfinite(year.values).all(axis=1)
+        for position, name in enumerate(names):
+            found[position, :, number] = np.where(is_complete, EXTREMES[name].function(year), np.nan)
+    return found
 
 
 def future_periods(scenario: Period, breaks: Sequence[int] = (2041, 2071)) -> list[Period]:

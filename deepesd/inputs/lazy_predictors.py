@@ -20,8 +20,7 @@ from deepesd.inputs.gcm import catalog_table, find_driving_runs, signal_planner
 from deepesd.inputs.models import chosen, is_trained, load_model
 from deepesd.inputs.reanalysis import Reanalysis
 from deepesd.model.metadata import Predictors, ReanalysisStatistics
-from deepesd.read.field import labelled
-from deepesd.read.lazy import lazy_stack
+from deepesd.read.field import labelled, lazy_stack
 from deepesd.recipe.schema import Recipe, required
 
 STAGES = ("regridded", "harmonized", "standardized")

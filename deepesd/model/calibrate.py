@@ -10,8 +10,7 @@ from threadpoolctl import threadpool_limits
 from deepesd.model.dependence import fit_dependence
 from deepesd.model.folder import NETWORK
 from deepesd.model.metadata import ModelMetadata
-from deepesd.model.runner import batches, run_network
-from deepesd.model.session import open_session
+from deepesd.model.runner import batches, open_session, run_network
 from deepesd.variables import WET_DAY
 
 _RESIDUAL_DAYS, _RESIDUAL_VALUES = 2000, 40_000_000

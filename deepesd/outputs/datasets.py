@@ -16,8 +16,7 @@ from deepesd.model.metadata import ModelMetadata, Provenance
 from deepesd.publish import attributes as cordex
 from deepesd.publish.attributes import DriverAttributes, MethodAttributes
 from deepesd.publish.names import drs_path
-from deepesd.publish.profiles import profile_for
-from deepesd.publish.tables import Tables, load_tables
+from deepesd.publish.profiles import Tables, load_tables, profile_for
 from deepesd.recipe.schema import Recipe, required
 from deepesd.recipe.sections import Publish
 from deepesd.targets import target_variable

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepesd.publish.profiles import OWN
-from deepesd.publish.tables import Tables
+from deepesd.publish.profiles import OWN, Tables
 from deepesd.regrid.grid import Grid
 
 FORMAT_VERSION = 1

@@ -19,7 +19,7 @@ from deepesd.model.sun import top_of_atmosphere
 from deepesd.publish.attributes import spacing
 from deepesd.publish.derived import described
 from deepesd.publish.names import DAILY, Frequency, drs_path, file_spans, frequency_named
-from deepesd.publish.tables import Tables, read_table
+from deepesd.publish.profiles import Tables, read_table
 from deepesd.publish.writer import FILL
 from deepesd.regrid import projection
 from deepesd.targets import target_variable

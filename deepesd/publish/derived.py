@@ -9,7 +9,7 @@ import numpy as np
 
 from deepesd.etccdi import YEARLY_INDICES
 from deepesd.publish.names import Frequency
-from deepesd.publish.tables import Tables
+from deepesd.publish.profiles import Tables
 from deepesd.publish.writer import Coordinate, FileHeader, identity, time_coordinates
 
 # These describe the days of one daily file. A derived file names its daily files instead.

@@ -9,7 +9,7 @@ import numpy as np
 
 from deepesd.days import Period, month_count_of, runs_of, year_of
 from deepesd.errors import InputError
-from deepesd.publish.tables import Tables
+from deepesd.publish.profiles import Tables
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,9 +15,8 @@ from deepesd.errors import InputError
 from deepesd.publish import checks
 from deepesd.publish.checks import WAY_OUT, mixture
 from deepesd.publish.names import MONTHLY, YEARLY
-from deepesd.publish.profiles import profile_of
+from deepesd.publish.profiles import load_tables, profile_of
 from deepesd.publish.records import CHECKSUMS
-from deepesd.publish.tables import load_tables
 from deepesd.publish.writer import FILL
 from deepesd.readable import Readable
 from deepesd.storage import sha256

@@ -22,7 +22,7 @@ import numpy as np
 from deepesd import __version__
 from deepesd.days import Period, iso, to_ordinals
 from deepesd.publish.attributes import FORMAT_VERSION
-from deepesd.publish.tables import Tables
+from deepesd.publish.profiles import Tables
 from deepesd.regrid.grid import Grid, edges_of
 from deepesd.regrid.projection import with_earth
 from deepesd.targets import target_variable

@@ -1,7 +1,9 @@
 """Slices of files as values on one grid, streamed or as a lazy xarray field."""
 
 import logging
-from collections.abc import Iterator, Sequence
+import operator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -11,9 +13,8 @@ from deepesd.days import ALL_MONTHS, Period, in_months, runs_of, to_times, year_
 from deepesd.errors import InputError
 from deepesd.read.header import Header
 from deepesd.read.horizontal import find_layout
-from deepesd.read.lazy import lazy_stack
 from deepesd.read.series import FileSlice, assign, by_preference, common_calendar, days_held, identities, overlaps
-from deepesd.read.store import Asset, open_store
+from deepesd.read.store import LIBRARY_LOCK, Asset, open_store
 from deepesd.read.timeaxis import is_time
 from deepesd.read.values import read_blocks
 from deepesd.regrid.grid import Grid
@@ -29,6 +30,8 @@ log = logging.getLogger(__name__)
 _CHUNK_VALUES = 16_000_000
 _KEPT_REGRIDDERS = 8
 _regridders: dict[tuple[str, str, str, bytes], Regridder] = {}
+
+_SETTLING = 0.2  # seconds, for the tasks that dask has already started to learn of a failure
 
 
 def regridder_for(header: Header, target: Grid, method: str) -> Regridder:
@@ -182,3 +185,35 @@ def labelled(
     field = xr.DataArray(values, {"time": time, **grid.coordinates()}, ("time", *grid.dims), name, attrs)
     field.encoding = {"grid_mapping": "crs"} if grid.mapping else {}
     return field
+
+
+def lazy_stack(
+    parts: Sequence[tuple[Callable[[], np.ndarray], tuple[int, ...]]], *, locked: bool = True
+) -> "dask.array.Array":
+    """A dask array along time, from functions that read files and the shapes they return.
+
+    Functions that read through xarray must not be `locked`, as they would wait for the same lock.
+    """
+    import dask.array
+
+    read = dask.delayed(_Turns().read if locked else operator.call, traverse=False, pure=False)
+    return dask.array.concatenate([dask.array.from_delayed(read(f), shape, np.float32) for f, shape in parts])
+
+
+class _Turns:
+    """dask raises an error without waiting for its other threads, which must then keep out of the caller's HDF5."""
+
+    failure: Exception
+    until = 0.0  # afterwards the caller may try again, or ask for other days
+
+    def read(self, read: Callable[[], np.ndarray]) -> np.ndarray:
+        from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+        with NETCDF4_PYTHON_LOCK, LIBRARY_LOCK:
+            if time.time() >= self.until:
+                try:
+                    return read()
+                except Exception as error:
+                    self.failure, self.until = error, time.time() + _SETTLING
+        time.sleep(max(self.until - time.time(), 0))
+        raise self.failure

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from deepesd.regrid.grid import Grid
-from deepesd.regrid.locate import locate
-from deepesd.regrid.weights import weights
+from deepesd.regrid.weights import locate, weights
 
 _ROUNDS = 4
 

@@ -12,9 +12,8 @@ from deepesd.etccdi import EXTREMES
 from deepesd.evaluate.ensemble import HISTORICAL, Run, by_simulation, combine, departs
 from deepesd.evaluate.indices import index_attrs
 from deepesd.evaluate.predictors import PredictorCheck
-from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.scores import difference_units
-from deepesd.evaluate.sites import on_layout, unflatten
+from deepesd.evaluate.sites import Regions, on_layout, unflatten
 from deepesd.reports.basemap import Basemap
 from deepesd.reports.ensemble_sections import (
     bias_section,

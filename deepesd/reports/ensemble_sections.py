@@ -10,7 +10,7 @@ from deepesd.etccdi import EXTREMES
 from deepesd.evaluate import statistics
 from deepesd.evaluate.ensemble import HISTORICAL, RAW_GCMS, by_simulation, departs, departure
 from deepesd.evaluate.indices import INDICES, index_attrs
-from deepesd.evaluate.regions import Regions
+from deepesd.evaluate.sites import Regions
 from deepesd.reports.basemap import Basemap
 from deepesd.reports.charts import bar_charts, yearly_series
 from deepesd.reports.maps import Panel, change_scales, draw_maps, wrapped

@@ -14,12 +14,11 @@ from torch import Tensor
 
 from deepesd.training.architectures import NeuralArchitecture
 from deepesd.training.data import Progress, TrainingData
-from deepesd.training.downscaler import Downscaler, build, dense_layers, randomize
+from deepesd.training.downscaler import Downscaler, Head, build, dense_layers, randomize
 from deepesd.training.export.dense_map import FEATURE_SHAPE, TO_COMPONENTS, weights_name
 from deepesd.training.export.graph import INPUT, Graph, check_export
 from deepesd.training.export.translate import EXAMPLE_DAYS, GraphValue, array, try_export, write_layer
 from deepesd.training.fit import Checkpoint, Fit, repeatable_torch, seed_all
-from deepesd.training.heads import Head
 from deepesd.training.settings import Network
 
 log = logging.getLogger(__name__)

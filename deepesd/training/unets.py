@@ -9,9 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from deepesd.training.architectures import DenseUNet, FullUNet, UNetArchitecture
-from deepesd.training.data import TrainingData
+from deepesd.training.data import TrainingData, site_rows_and_columns
 from deepesd.training.downscaler import ACTIVATIONS, dense_output
-from deepesd.training.geometry import site_rows_and_columns
 
 _MOST_DOUBLINGS = 5
 _FEWEST_MAPS = 16

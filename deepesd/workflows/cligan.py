@@ -22,8 +22,7 @@ from deepesd.experiments import forcing_of
 from deepesd.inputs.gcm import catalog_table, request_for
 from deepesd.inputs.observations import Observations, observed
 from deepesd.model.folder import CARD, NETWORK
-from deepesd.model.runner import run_network
-from deepesd.model.session import open_session
+from deepesd.model.runner import open_session, run_network
 from deepesd.publish.saving import save
 from deepesd.read.field import Field
 from deepesd.recipe.schema import Recipe, required

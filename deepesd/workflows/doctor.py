@@ -9,7 +9,7 @@ from importlib import metadata
 
 from deepesd import __version__
 from deepesd.compute.processes import allowed_cpus
-from deepesd.model.session import CUDA_WAY_OUT
+from deepesd.model.runner import CUDA_WAY_OUT
 
 _OPTIONAL = {
     "torch": "to train networks, install the `train` extra; the GLMs and `produce` need none",
@@ -79,7 +79,7 @@ def _probe(code: str) -> str:
 
 def _probe_inference(device: str) -> str:
     """ONNX Runtime lists CUDA as available even where it cannot load, so only a real network tells."""
-    failure = _probe(f"from deepesd.model.session import try_device; try_device({device!r})")
+    failure = _probe(f"from deepesd.model.runner import try_device; try_device({device!r})")
     return failure.removeprefix("device cuda was asked for, but ").removesuffix(f". {CUDA_WAY_OUT}")
 
 

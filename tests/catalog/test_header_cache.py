@@ -1,13 +1,14 @@
 import gzip
 from dataclasses import fields, is_dataclass
-
 from unittest.mock import patch
+
 import numpy as np
 import pytest
 
 from deepesd.catalog.header_cache import HeaderCache, HeaderQuery
 from deepesd.read.header import inspect
 from deepesd.read.store import Asset, UnreachableError
+from deepesd.revisions import REVISIONS
 from tests.helpers import write
 from tests.project import toy
 

@@ -10,6 +10,8 @@ from distributed import Client, Scheduler, Worker
 
 from deepesd.compute.batch import BatchScheduler, still_queued
 
+pytestmark = pytest.mark.slow
+
 RELEASE = threading.Event()
 
 

@@ -14,6 +14,8 @@ from deepesd.compute.executor import Executor
 from deepesd.recipe.sections import Cluster
 from tests.helpers import deepesd
 
+pytestmark = pytest.mark.slow
+
 without_gpu = pytest.mark.skipif(bool(shutil.which("nvidia-smi")), reason="this machine may have a GPU")
 
 

@@ -1,6 +1,10 @@
+import pytest
+
 from deepesd import verify
 from tests.compute.slurm import run_under_slurm
 from tests.helpers import ROOT, assert_same_files, published
+
+pytestmark = pytest.mark.slow
 
 PRODUCE = """
 deepesd produce "$RECIPE" --workdir backend \\

@@ -8,9 +8,11 @@ from types import SimpleNamespace
 import netCDF4
 import pytest
 
-from deepesd.compute import memory, progress
+from deepesd.compute import progress, worker
 from deepesd.compute.executor import Executor, Task
 from deepesd.recipe.sections import Cluster
+
+pytestmark = pytest.mark.slow
 
 GB = 10**9
 
@@ -123,12 +125,12 @@ def test_a_worker_that_dies_gives_its_memory_back(executor, tmp_path):
 
 def test_the_batch_job_limits_the_memory(monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "0")
-    assert memory.allowed_memory() > 300 * 2**20
+    assert worker.allowed_memory() > 300 * 2**20
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "300")
-    assert memory.allowed_memory() == 300 * 2**20
+    assert worker.allowed_memory() == 300 * 2**20
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "50")
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "4")
-    assert memory.allowed_memory() == 200 * 2**20
+    assert worker.allowed_memory() == 200 * 2**20
 
 
 @pytest.mark.parametrize(
@@ -139,4 +141,4 @@ def test_the_limit_of_a_cgroup_above_ours_is_found(tmp_path, line, folder, name)
     (tmp_path / folder / "job" / "step").mkdir(parents=True)
     (tmp_path / folder / "job" / name).write_text("4096\n")
     (tmp_path / folder / "job" / "step" / name).write_text("max\n")
-    assert memory.cgroup_limits(tmp_path / "cgroup", root=tmp_path) == [4096]
+    assert worker.cgroup_limits(tmp_path / "cgroup", root=tmp_path) == [4096]

@@ -18,6 +18,8 @@ from deepesd.model.runner import Runner
 from deepesd.recipe.sections import Cluster
 from tests.helpers import assert_same_files, published
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def client():

@@ -4,7 +4,7 @@ import pytest
 from deepesd.days import Period
 from deepesd.errors import InputError
 from deepesd.evaluate.ensemble import EnsembleMember, Run, combine, spread_by_source
-from deepesd.evaluate.regions import DOMAIN, Regions
+from deepesd.evaluate.sites import DOMAIN, Regions
 from deepesd.evaluate.summary import future_periods, summarize
 from tests.evaluate.fields import days_of, field
 

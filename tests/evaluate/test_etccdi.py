@@ -9,10 +9,9 @@ import xarray as xr
 from deepesd.days import Period
 from deepesd.etccdi import EXTREMES, YEARLY_INDICES, extremes_of
 from deepesd.evaluate import series
-from deepesd.evaluate.etccdi import complete_years, very_wet_threshold, yearly_extremes
-from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.series import TimeIndex
-from deepesd.evaluate.summary import summarize
+from deepesd.evaluate.sites import Regions
+from deepesd.evaluate.summary import complete_years, summarize, very_wet_threshold, yearly_extremes
 from tests.evaluate.fields import days_of, field, rain
 
 needs_cdo = pytest.mark.skipif(not shutil.which("cdo"), reason="needs CDO")

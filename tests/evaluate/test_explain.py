@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from deepesd.errors import InputError
 from deepesd.evaluate.explain import Occlusion, relevance
-from deepesd.model.session import open_session
+from deepesd.model.runner import open_session
 
 SHAPE = (3, 11, 12)
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from deepesd import InputError, open_predictors
 from deepesd.days import Period, month_of
+from deepesd.fitting.review import better_lag, lag_correlations
 from deepesd.harmonize.context import context_rows
 from deepesd.harmonize.monthly import Adjustment, Moments, Sums, standardize
-from deepesd.training.lag import better_lag, lag_correlations
 from tests.project import toy
 
 DAYS = Period.parse("2001/2003").days("noleap")

@@ -8,7 +8,7 @@ import pytest
 
 from deepesd import InputError, produce, verify
 from deepesd.compute.cluster import Workers
-from deepesd.publish.tables import load_tables
+from deepesd.publish.profiles import load_tables
 from tests.checkers import check_cf, check_cordex
 from tests.helpers import deepesd
 from tests.project import Project

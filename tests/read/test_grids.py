@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from deepesd import InputError, open_field
-from deepesd.read.mask import read_mask
+from deepesd.inputs.observations import read_mask
 from deepesd.regrid.grid import Grid, cells_within
 from tests.helpers import days_of, field, formula, projected, write
 

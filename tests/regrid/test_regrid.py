@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deepesd import InputError, open_field
-from deepesd.regrid.fill import fill_gaps
 from deepesd.regrid.grid import Grid
+from deepesd.regrid.regridder import fill_gaps
 from deepesd.regrid.weights import METHODS, weights
 from tests.helpers import field, write
 

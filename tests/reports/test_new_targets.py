@@ -10,8 +10,8 @@ import xarray as xr
 from deepesd.days import Period
 from deepesd.evaluate.ensemble import EnsembleMember, Run
 from deepesd.evaluate.indices import INDICES, indices
-from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.scores import score_names, scores
+from deepesd.evaluate.sites import Regions
 from deepesd.evaluate.summary import summarize
 from deepesd.evaluate.validation import Prediction, assess, training_limits
 from deepesd.reports.ensemble import write_ensemble_report

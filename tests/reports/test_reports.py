@@ -8,8 +8,7 @@ import xarray as xr
 from deepesd.days import Period
 from deepesd.evaluate.ensemble import EnsembleMember, Run, combine
 from deepesd.evaluate.predictors import PredictorCheck, compare_distributions, share_outside
-from deepesd.evaluate.regions import Regions
-from deepesd.evaluate.sites import layout_of
+from deepesd.evaluate.sites import Regions, layout_of
 from deepesd.evaluate.summary import summarize
 from deepesd.evaluate.validation import Prediction, assess, training_limits
 from deepesd.reports.basemap import Basemap

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepesd.model.session import open_session
+from deepesd.model.runner import open_session
 from deepesd.training.data import TrainingData
 from deepesd.training.entry import fit_and_export
 from deepesd.training.settings import Network

@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 from deepesd.errors import InputError
-from deepesd.training.glm.components import principal_components, project
-from deepesd.training.glm.regression import _logistic
-from deepesd.training.glm.solvers import newton
+from deepesd.training.glm.fit import principal_components, project
+from deepesd.training.glm.regression import _logistic, newton
 from tests.training.helpers import JOINT, fit, predict, problem
 
 

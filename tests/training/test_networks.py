@@ -10,11 +10,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import special, stats
 
-from deepesd.training.downscaler import build
+from deepesd.training.data import site_rows_and_columns
+from deepesd.training.downscaler import Head, build
 from deepesd.training.export import graph
 from deepesd.training.export.dense_map import dense_weight_map
-from deepesd.training.geometry import site_rows_and_columns
-from deepesd.training.heads import Head
 from deepesd.training.settings import Network
 from tests.training.helpers import JOINT, fit, predict, problem, rmse
 

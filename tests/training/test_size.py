@@ -4,13 +4,14 @@ import sys
 import pytest
 
 from deepesd.errors import InputError
-from deepesd.training.downscaler import build
+from deepesd.training.downscaler import Head, build
 from deepesd.training.entry import check_size
-from deepesd.training.heads import Head
 from deepesd.training.settings import Network
 from deepesd.training.size import training_bytes
 from tests.conftest import ROOT
 from tests.training.helpers import problem
+
+pytestmark = pytest.mark.slow
 
 EUROPE = (15, 22, 22)
 

@@ -18,6 +18,8 @@ from tests.bounded import BOUNDED, FINE_LAT, RUNS, arctic_job, sunlight
 from tests.checkers import check_cordex, run_checker
 from tests.helpers import deepesd, published
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def folder(once):

@@ -12,6 +12,8 @@ from deepesd.workflows.compare.trial import ranked
 from tests.helpers import write
 from tests.project import toy, training_data
 
+pytestmark = pytest.mark.slow
+
 
 def recipe_with(folder, entry):
     (folder / "recipe.yaml").write_text(f"models: {{pr: {{networks: 2}}}}\ncompare: {{pr: {entry}}}")

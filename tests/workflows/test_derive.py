@@ -15,12 +15,14 @@ from hypothesis import strategies as st
 from deepesd import InputError, Recipe, derive, open_ensemble, open_field, produce, run, train, verify
 from deepesd.days import Period
 from deepesd.etccdi import YEARLY_INDICES, extremes_of, wet_day_percentile
-from deepesd.evaluate.regions import Regions
+from deepesd.evaluate.sites import Regions
 from deepesd.evaluate.summary import summarize
 from deepesd.targets import TARGETS
 from tests.checkers import check_cf, check_cordex, run_checker
 from tests.helpers import write
 from tests.project import Project, training_data
+
+pytestmark = pytest.mark.slow
 
 # CDO's operators for one year of days, in K or in mm/day.
 BY_CDO = {

@@ -10,6 +10,8 @@ import xarray as xr
 from deepesd import Recipe, produce
 from deepesd.workflows.report.command import report
 
+pytestmark = pytest.mark.slow
+
 
 def area_mean(values):
     return values.weighted(np.cos(np.radians(values.lat))).mean(["lat", "lon"])

@@ -12,6 +12,8 @@ from deepesd.workflows.report.command import parse_regions, report
 from deepesd.workflows.validate.command import validate_and_report
 from tests.helpers import deepesd
 
+pytestmark = pytest.mark.slow
+
 
 def published_mean(workdir, variable, experiment):
     """Straight from the files, with none of the package's readers."""

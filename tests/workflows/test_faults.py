@@ -13,6 +13,8 @@ from deepesd import produce, verify
 from tests.helpers import COMMAND, assert_same_files, deepesd, published
 from tests.project import Project
 
+pytestmark = pytest.mark.slow
+
 RUNS = [("historical", "2003/2005"), ("rcp85", "2006/2020")]
 
 

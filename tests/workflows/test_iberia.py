@@ -12,6 +12,8 @@ from deepesd import Recipe, open_ensemble, open_field, open_predictors, produce,
 from tests.checkers import check_cf
 from tests.helpers import deepesd
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def eobs(data):

@@ -19,6 +19,8 @@ from deepesd.workflows.validate.hindcast import Hindcast
 from tests.helpers import ROOT, deepesd, published
 from tests.training.helpers import JOINT
 
+pytestmark = pytest.mark.slow
+
 SHORT = ["periods={train: 1996/1997, test: 2002}", "ensemble.select={source_id: SYNTH-A}"]
 ONE_YEAR = "ensemble.experiments={historical: 1996}"
 QUICK = {"max_epochs": 1}

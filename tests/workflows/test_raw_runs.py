@@ -9,7 +9,7 @@ import xarray as xr
 
 from deepesd.catalog.members import Member
 from deepesd.days import ALL_MONTHS
-from deepesd.evaluate.regions import Regions
+from deepesd.evaluate.sites import Regions
 from deepesd.read.field import Field, labelled
 from deepesd.read.series import find_headers
 from deepesd.read.store import Asset

@@ -34,6 +34,8 @@ from deepesd.workflows.perfect_model.trial import run_trial
 from tests.helpers import assert_same_files, field, published, write
 from tests.project import Project
 
+pytestmark = pytest.mark.slow
+
 LAT, LON = np.array([38.0, 42, 46]), np.array([-4.0, 0, 4])
 FINE_LAT, FINE_LON = np.arange(37.0, 48, 2), np.arange(-5.0, 6, 2)
 RUNS = {"historical": "1950/2005", "rcp85": "2006/2100"}

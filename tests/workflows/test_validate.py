@@ -18,6 +18,8 @@ from deepesd.workflows.validate.command import validate_and_report
 from tests.evaluate.test_realizations import fair_crps
 from tests.project import Project, training_data
 
+pytestmark = pytest.mark.slow
+
 MODELS = {
     "tasmin": {"architecture": "glm1"},
     "tasmax": {"architecture": "glm1", "sampling": "weather"},

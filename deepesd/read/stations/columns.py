@@ -6,9 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from deepesd.errors import InputError
-from deepesd.read.stations import cells, preamble
+from deepesd.read.stations import cells
 from deepesd.read.stations.headings import Heading, heading, with_role
-from deepesd.read.stations.positions import id_column
+from deepesd.read.stations.positions import (
+    id_column,
+    labels_above,
+    legend_of,
+    legend_units,
+    positions_above,
+    station_id_above,
+)
 from deepesd.read.stations.services import Service, meanings_of_code
 from deepesd.read.stations.vocabulary import (
     LIQUID,
@@ -68,7 +75,7 @@ def variable_columns(
     if not (named or is_own or _are_variables(of_values, wanted)):
         return None
     chosen = _choose(table, described, wanted)
-    if above := preamble.labels_above(table):
+    if above := labels_above(table):
         chosen = [replace(column, station=above[column.position]) for column in chosen]
     elif len(of_values) == 1 and not (named or is_own or _states_its_station(table, chosen[0])):
         chosen = [replace(chosen[0], station=chosen[0].label.as_id)]  # so that its files of other years join it
@@ -85,17 +92,17 @@ def describe(table: TextTable, service: Service, of_time: list[int]) -> list[Col
 
 def _states_its_station(table: TextTable, column: Column) -> bool:
     is_bare = is_producers_name(column_key(column.label.text))
-    return is_bare or bool(preamble.positions(table) or preamble.station_id(table))
+    return is_bare or bool(positions_above(table) or station_id_above(table))
 
 
 def _described(table: TextTable, position: int, label: Heading, service: Service) -> Column:
-    legend = preamble.legend(table, position) if table.preamble else ""
+    legend = legend_of(table, position) if table.preamble else ""
     code = next((code for pattern, code in service.codes.items() if re.fullmatch(pattern, label.key)), None)
     found, usual_units = code or ("" if label.role else meaning(label), "")
     if found == "tas" and not code and not has_statistic(label.words):
         # Sweden heads the day's lowest, highest and mean temperature alike, and tells them apart above.
         found = mentioned([*label.words, *heading(legend).words[:1]])
-    units = label.units or preamble.legend_units(legend)
+    units = label.units or legend_units(legend)
     return Column(
         position=position, label=label, meaning=found, units=units, is_coded=bool(code), usual_units=usual_units
     )

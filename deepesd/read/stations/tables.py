@@ -14,7 +14,7 @@ from deepesd.read.formats.arrays import Array, Store
 from deepesd.read.stations import positions
 from deepesd.read.stations.columns import NoColumnError, Wanted, variable_columns
 from deepesd.read.stations.dated import CALENDAR, dated_table, stamps_of
-from deepesd.read.stations.preamble import Position
+from deepesd.read.stations.positions import Position
 from deepesd.read.stations.series import StationSeries, read_series
 from deepesd.read.stations.services import service_of
 from deepesd.read.stations.vocabulary import OTHER

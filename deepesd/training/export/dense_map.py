@@ -11,7 +11,7 @@ from onnx import TensorProto, helper, numpy_helper
 from onnx.external_data_helper import ExternalDataInfo, uses_external_data
 
 from deepesd.errors import InputError
-from deepesd.model.session import open_session
+from deepesd.model.runner import open_session
 
 TO_COMPONENTS = ".to_components"  # after `weights_name`, for the first factor of a low-rank layer
 FEATURE_SHAPE = "deepesd.feature_shape"

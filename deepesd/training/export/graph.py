@@ -13,7 +13,7 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from deepesd.errors import WorkError
-from deepesd.model.session import open_session
+from deepesd.model.runner import open_session
 
 INPUT, OUTPUT = "predictors", "parameters"
 OPSET, IR_VERSION = 17, 8

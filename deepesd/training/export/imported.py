@@ -12,7 +12,7 @@ from onnx import TensorProto, compose
 
 from deepesd.errors import InputError
 from deepesd.model.folder import NETWORK
-from deepesd.model.session import open_session
+from deepesd.model.runner import open_session
 from deepesd.training.data import TrainingData
 from deepesd.training.export.foreign_head import ForeignHead
 from deepesd.training.export.graph import INPUT, Graph, remove_model

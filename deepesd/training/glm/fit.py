@@ -1,6 +1,6 @@
 """The generalized linear benchmarks, fitted and exported without torch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +8,8 @@ import numpy as np
 
 from deepesd.errors import InputError
 from deepesd.training.architectures import ComponentGlm, NearestCellsGlm
-from deepesd.training.data import TrainingData, blocks
+from deepesd.training.data import TrainingData, blocks, nearest_cells
 from deepesd.training.export.graph import INPUT, Graph, check_export
-from deepesd.training.geometry import nearest_cells
-from deepesd.training.glm.components import principal_components, project
 from deepesd.training.glm.regression import regression_for
 from deepesd.training.settings import Network, Region
 
@@ -19,6 +17,9 @@ _CHECKED_DAYS = 8
 _READ_TOGETHER = 12  # neighbourhoods
 
 Neighbourhood = tuple[np.ndarray, np.ndarray]  # the columns of a set of nearest cells, and the sites that have it
+
+EXPLAINED = 0.95
+_POWER_STEPS = 4
 
 
 def fit_glm(
@@ -168,3 +169,42 @@ def _regions(boxes: tuple[Region, ...], data: TrainingData) -> list[tuple[np.nda
 def _inside(box: Region, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     west, east = box.lon
     return ((lon - west) % 360 <= ((east - west) % 360 or 360)) & (lat >= box.lat[0]) & (lat <= box.lat[1])
+
+
+def principal_components(inputs: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The projection (columns, components) and offset that give the leading components, at unit variance.
+
+    `columns` index a day's flattened inputs. Subspace iteration never forms the covariance matrix, and
+    widens its basis until the components that explain 95% of the variance lie well inside it.
+    """
+    mean = sum(block.sum(0) for block in _rows(inputs, columns)) / len(inputs)
+    total = sum(((block - mean) ** 2).sum() for block in _rows(inputs, columns)) / len(inputs)
+
+    def covariance_times(basis: np.ndarray) -> np.ndarray:
+        product = np.zeros_like(basis)
+        for block in _rows(inputs, columns):
+            block -= mean
+            product += block.T @ (block @ basis)
+        return product / len(inputs)
+
+    width, full = 64, min(len(columns), len(inputs))
+    while True:
+        basis = np.random.default_rng(0).standard_normal((len(columns), min(width, full)))
+        for _ in range(_POWER_STEPS):
+            basis = np.linalg.qr(covariance_times(basis))[0]
+        variances, rotation = np.linalg.eigh(basis.T @ covariance_times(basis))
+        variances, rotation = variances[::-1].clip(1e-12), rotation[:, ::-1]
+        count = int(np.searchsorted(np.cumsum(variances), EXPLAINED * total)) + 1
+        if count <= 0.75 * width or width >= full:
+            projection = basis @ rotation[:, :count] / np.sqrt(variances[:count])
+            return projection, -mean @ projection
+        width *= 2
+
+
+def project(inputs: np.ndarray, columns: np.ndarray, projection: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    return np.concatenate([block @ projection + offset for block in _rows(inputs, columns)])
+
+
+def _rows(inputs: np.ndarray, columns: np.ndarray) -> Iterator[np.ndarray]:
+    for days in blocks(len(inputs), inputs[0].size):
+        yield inputs[days].reshape(days.stop - days.start, -1)[:, columns].astype(float)

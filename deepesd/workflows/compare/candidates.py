@@ -8,8 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from deepesd.errors import RecipeError
-from deepesd.recipe.messages import explain
-from deepesd.recipe.schema import Recipe
+from deepesd.recipe.schema import Recipe, explain
 from deepesd.recipe.sections import PredictorSection
 from deepesd.training.architectures import unused_keys
 from deepesd.training.settings import Network

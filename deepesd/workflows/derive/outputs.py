@@ -15,9 +15,8 @@ from deepesd.etccdi import YearlyIndex, indices_of
 from deepesd.publish.checks import months_of
 from deepesd.publish.datasets import Published
 from deepesd.publish.names import MONTHLY, YEARLY, Frequency, drs_path
-from deepesd.publish.profiles import profile_of
+from deepesd.publish.profiles import load_tables, profile_of
 from deepesd.publish.records import Record, read_record
-from deepesd.publish.tables import load_tables
 from deepesd.revisions import raised
 from deepesd.storage import digest
 from deepesd.workflows.derive.task import BasePeriod, DailyFile, DailyRun, Derivation, DerivedFile, days_before

@@ -14,8 +14,8 @@ from deepesd.errors import WorkError
 from deepesd.etccdi import YearlyIndex, wet_day_percentile
 from deepesd.publish.derived import derived_header
 from deepesd.publish.names import Frequency
+from deepesd.publish.profiles import Tables
 from deepesd.publish.records import STATE, Record, State, forget, output_status, publishing
-from deepesd.publish.tables import Tables
 from deepesd.publish.writer import FILL, packed_file
 from deepesd.storage import digest, locked, sha256
 from deepesd.targets import target_variable

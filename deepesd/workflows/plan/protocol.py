@@ -6,8 +6,7 @@ from deepesd.catalog.coverage import Coverage
 from deepesd.days import ALL_MONTHS, Period
 from deepesd.inputs.models import PlannedModel
 from deepesd.publish.attributes import describe_grid, spacing
-from deepesd.publish.profiles import CORDEX
-from deepesd.publish.tables import load_tables
+from deepesd.publish.profiles import CORDEX, load_tables
 from deepesd.recipe.schema import Recipe
 from deepesd.recipe.sections import Publish
 

@@ -15,7 +15,7 @@ from deepesd.days import Period
 from deepesd.errors import InputError, WorkError
 from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, EnsembleMember, Run
 from deepesd.evaluate.predictors import PredictorCheck
-from deepesd.evaluate.regions import DOMAIN, Box, Regions
+from deepesd.evaluate.sites import DOMAIN, Box, Regions
 from deepesd.evaluate.summary import month_names
 from deepesd.inputs.gcm import catalog_table
 from deepesd.inputs.models import TrainedModel, load_model

@@ -19,8 +19,7 @@ from deepesd.inputs.lazy_predictors import predictors_of
 from deepesd.inputs.models import TrainedModel
 from deepesd.inputs.reanalysis import Reanalysis
 from deepesd.model.metadata import ReanalysisStatistics
-from deepesd.read.field import labelled
-from deepesd.read.lazy import lazy_stack
+from deepesd.read.field import labelled, lazy_stack
 from deepesd.recipe.schema import Recipe
 from deepesd.storage import digest
 from deepesd.workflows.report.runs import driver_name

@@ -18,8 +18,8 @@ from deepesd.catalog.search import search
 from deepesd.days import Period
 from deepesd.errors import InputError
 from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, EnsembleMember
-from deepesd.evaluate.regions import Regions
 from deepesd.evaluate.series import READ_VALUES
+from deepesd.evaluate.sites import Regions
 from deepesd.evaluate.summary import future_periods, summarize
 from deepesd.experiments import is_scenario
 from deepesd.inputs.gcm import request_for

@@ -24,8 +24,7 @@ from deepesd.inputs.reanalysis import Reanalysis
 from deepesd.model.distributions import wet_probability
 from deepesd.model.draws import Sampling
 from deepesd.publish.saving import open_predictions, save
-from deepesd.read.field import Field, labelled
-from deepesd.read.lazy import lazy_stack
+from deepesd.read.field import Field, labelled, lazy_stack
 from deepesd.recipe.schema import Recipe, required
 from deepesd.results import Result, StoredResult
 from deepesd.revisions import reader_version

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from deepesd import InputError, open_field
+from deepesd.inputs.observations import read_mask
 from deepesd.read.field import grid_of
-from deepesd.read.mask import read_mask
 from tests.helpers import days_of
 from tests.read.formats.grib_files import PATTERN, daily_means, message, six_hourly, write_grib
 from tests.read.server import serving
