@@ -7,8 +7,6 @@ is left out of every sum: counting it as zero would weaken the dependence.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import nnls
-from scipy.spatial import KDTree
 
 from deepesd.model.draws import Dependence
 from deepesd.regrid.grid import unit_vectors
@@ -78,6 +76,9 @@ def _local(
     between: PairCorrelations, loadings: np.ndarray, rest: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mixture of kernels, and of noise of each site's own, that best gives the pair correlations."""
+    from scipy.optimize import nnls  # slow to import, and `produce` has no use for it
+    from scipy.spatial import KDTree
+
     sites = len(points)
     own = np.arange(sites)[:, None], np.ones((sites, 1))
     ranks = [rank for rank in _RANKS if rank < sites]
@@ -107,6 +108,8 @@ def _local(
 
 def _kernel(points: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     """Each site's nearest knots, one width apart, with Gaussian weights whose squares sum to one."""
+    from scipy.spatial import KDTree
+
     knots = points[np.unique(np.floor(points / width), axis=0, return_index=True)[1]]
     distances, nearest = KDTree(knots).query(points, list(range(1, min(_TAPS, len(knots)) + 1)))
     weights = np.exp(-((distances / width) ** 2))
