@@ -1,4 +1,4 @@
-"""Time `deepesd train` at DeepESD's size beside the first release: `training.py FOLDER [EPOCHS]`.
+"""Time `deepesd train` at DeepESD's size beside the last release: `training.py FOLDER [EPOCHS]`.
 
 FOLDER gets the synthetic data of `validation.py`, and may be the same one. Run it in a git checkout.
 """

@@ -1,4 +1,4 @@
-"""Time `deepesd validate` at DeepESD's size beside the first release: `validation.py FOLDER`.
+"""Time `deepesd validate` at DeepESD's size beside the last release: `validation.py FOLDER`.
 
 FOLDER gets a synthetic reanalysis and observations of 27 training and 3 test years, and two networks trained for one
 epoch, unless it has a `recipe.yaml` with such data. They are kept for the next run. Run it in a git checkout.
