@@ -35,6 +35,7 @@ nav:
   - How to:
       - Read station tables: stations.md
       - Read other formats and catalogs: sources.md
+      - Deal with faults in the inputs: screening.md
       - Choose a model: choosing.md
       - Add humidity, wind and radiation: variables.md
       - Run on a cluster: hpc.md

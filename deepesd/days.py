@@ -20,6 +20,7 @@ Days = TypeVar("Days", np.ndarray, int)  # one day, or an array of them
 ALL_MONTHS = tuple(range(1, 13))
 EPOCH = "days since 1850-01-01"
 SHORT_RUN = 397  # days: by 13 months a run may start late or end early
+MOST_MISSING_DAYS = 10  # in a row, that the day before may stand in for
 _CALENDAR_ALIASES = {
     "gregorian": "standard",
     r"365(_?days?)?|no_leap": "noleap",

@@ -13,6 +13,7 @@ from deepesd.storage import digest, locked, sha256, write_json
 FORMAT_VERSION = 1
 # Each kind of result, and the stages whose revisions it rests on.
 _STAGES = {
+    "screening": ("reading", "screening"),
     "hindcasts": ("reading", "downscaling"),
     "scores": ("reading", "downscaling", "scoring"),
     "compare": ("reading", "training", "downscaling", "scoring"),

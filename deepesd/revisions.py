@@ -5,6 +5,7 @@ Raise a stage's number when a change makes it give other values. `tests/test_rev
 
 REVISIONS = {
     "reading": 1,  # files to regridded values. Models and files are kept if their inputs are then read as before
+    "screening": 1,  # those values to findings
     "training": 1,  # those values to a model folder. Every model is trained again
     "downscaling": 1,  # harmonizing, the signal and sampling. Files are kept if their values come out as before
     "deriving": 1,  # monthly means and yearly indices

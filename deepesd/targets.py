@@ -57,6 +57,7 @@ class TargetVariable:
     notable_departure: float  # of a member's change from its driver's
 
     implausible_gap: float  # between the observed mean and the GCMs': a difference, or a factor for a ratio
+    smallest_break: float  # in a station's series that is a finding; likewise a difference or a factor
     colours: str  # a diverging colour map, from less to more
     rising_colours: str | None = None  # a sequential one to take its place where the change is upward at every site
 
@@ -107,6 +108,7 @@ _MEAN_TEMPERATURE = TargetVariable(
     notable_historical_bias=0.5,
     notable_departure=0.5,
     implausible_gap=10,
+    smallest_break=2.5,
     colours="RdBu_r",
     rising_colours="YlOrRd",
 )
@@ -143,6 +145,7 @@ TARGETS = {
             notable_historical_bias=20,
             notable_departure=10,
             implausible_gap=2.5,
+            smallest_break=2.5,
             colours="BrBG",
         ),
         TargetVariable(
@@ -168,6 +171,7 @@ TARGETS = {
             notable_historical_bias=3,
             notable_departure=2,
             implausible_gap=30,
+            smallest_break=15,
             colours="BrBG",
         ),
         TargetVariable(
@@ -193,6 +197,7 @@ TARGETS = {
             notable_historical_bias=5,
             notable_departure=3,
             implausible_gap=1.8,
+            smallest_break=1.35,
             colours="PuOr_r",
         ),
         TargetVariable(
@@ -217,6 +222,7 @@ TARGETS = {
             notable_historical_bias=5,
             notable_departure=3,
             implausible_gap=2.5,
+            smallest_break=2.5,
             colours="PRGn",
         ),
     )

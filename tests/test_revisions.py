@@ -14,7 +14,9 @@ import pandas as pd
 import pytest
 
 import deepesd
+from deepesd.compute.executor import HERE
 from deepesd.days import Period, to_ordinals
+from deepesd.inputs.reanalysis import Reanalysis
 from deepesd.model.runner import Runner
 from deepesd.revisions import REVISIONS
 from tests.helpers import field, projected, published, write
@@ -64,6 +66,15 @@ def reading(_, folder):
     return results
 
 
+def screening(_, folder):
+    project = Project(folder / "job", folder)
+    project.content |= training_data(project.folder)
+    recipe = project.recipe()
+    planned = Reanalysis.of(recipe).screening(recipe.periods.train)
+    verdict = HERE.values("", [planned.task])[planned.task.key]
+    return {"scores": list(verdict.scores.values())}
+
+
 def training(recipe, _):
     results = {}
     for name in recipe.models:
@@ -110,6 +121,7 @@ def sums(values):
 
 STAGES = [
     reading,
+    screening,
     training,
     downscaling,
     *(pytest.param(f, marks=pytest.mark.slow) for f in (deriving, scoring, reports)),

@@ -1,110 +1,42 @@
 """Find which of a member's files gives each requested day of each predictor, or why none does."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
+from pathlib import Path
 
 import numpy as np
 
-from deepesd.catalog.corrections import FileCorrection, units_and_shift
+from deepesd.catalog.corrections import FileCorrection
+from deepesd.catalog.experiment_files import ExperimentFiles
 from deepesd.catalog.header_cache import HeaderCache, HeaderQuery, Inspection
-from deepesd.catalog.members import Member, Row, by_grid, choices, variable_names
+from deepesd.catalog.members import Member, Row, by_grid, telling_columns, variable_names
 from deepesd.catalog.missing import Missing, MissingFilesError, NotListedError, missing_in
-from deepesd.catalog.scan import stated_institution, version_number
-from deepesd.days import SHORT_RUN, Period, describe_days, distinct, is_among, iso, month_of, to_ordinals, year_of
+from deepesd.catalog.scan import VARIANT, stated_institution
+from deepesd.days import (
+    MOST_MISSING_DAYS,
+    SHORT_RUN,
+    Period,
+    describe_days,
+    distinct,
+    is_among,
+    iso,
+    month_of,
+    runs_of,
+    to_ordinals,
+    year_of,
+)
 from deepesd.errors import InputError
-from deepesd.experiments import SCENARIO_START, is_scenario
-from deepesd.read import remote
+from deepesd.experiments import EMISSION_DRIVEN_HISTORICAL, SCENARIO_START, is_past, is_scenario, past_of
 from deepesd.read.field import Field, regridder_for
 from deepesd.read.header import Header, inspect
-from deepesd.read.series import FileSlice, assign, by_preference, common_calendar, days_held, expand, overlaps
-from deepesd.read.store import Asset, UnreachableError
+from deepesd.read.series import FileSlice, assign, common_calendar, fillable, overlaps
 from deepesd.regrid.grid import Grid
-
-
-@dataclass
-class ExperimentFiles:
-    """The files of one experiment of one member. They are opened only when their days are asked for."""
-
-    rows: Sequence[Row]
-    channels: Sequence[str]
-    corrections: Sequence[FileCorrection]
-    mix_versions: bool
-    inspect: Callable[[HeaderQuery], Inspection]
-    origins: dict[Header, Row] = field(default_factory=dict)
-    unread: dict[Row, list[str]] = field(default_factory=dict)  # rows out of reach, and their channels
-    out_of_reach: str = ""
-    _opened: dict[Row, dict[str, str]] = field(default_factory=dict)  # and why each lacks a channel
-    _asked: set[tuple[Period, ...]] = field(default_factory=set)
-    _held: dict[str, np.ndarray] = field(default_factory=dict)  # each channel's days, until another file is opened
-
-    @property
-    def grid_label(self) -> str:
-        return self.rows[0].grid_label if self.rows else ""
-
-    def open(self, periods: Sequence[Period] | None) -> None:
-        """Open the files whose listed dates touch the periods; with None, all that can still be opened."""
-        if (asked := tuple(periods or ())) in self._asked:
-            return
-        self._asked.add(asked)
-        for channel in self.channels:
-            reasons = []
-            for rows in choices(self.rows, channel, self.mix_versions):
-                near = [row for row in rows if not row.dates or not periods or any(map(row.dates.overlaps, periods))]
-                for row in near:
-                    if row not in self._opened:
-                        self._opened[row] = {}
-                        try:
-                            self._open(row, channel)
-                        except InputError:
-                            if periods:  # otherwise the file was only opened in case its listed dates are wrong
-                                raise
-                reasons = [self._opened[row].get(channel) for row in near]
-                if not reasons or not all(reasons):
-                    break
-            if periods and reasons and all(reasons):
-                raise InputError(str(reasons[0]))
-
-    def _open(self, row: Row, channel: str) -> None:
-        # One opening serves every level, but not a level that a better table already gives.
-        others = [header for header, origin in self.origins.items() if origin.dataset != row.dataset]
-        given = {name for header in others for name in header.levels}
-        wanted = [c for c in self.channels if c == channel or (c not in given and row.variable in variable_names(c))]
-        locations = []
-        with suppress(remote.NoAnswerError, FileNotFoundError):
-            locations = expand(row.path, row.storage_options) if "*" in row.path else []
-        try:
-            for location in locations or [row.path]:
-                asset = self._asset(location, row)
-                headers, absent = self.inspect(HeaderQuery(asset, tuple(wanted)))
-                self.origins |= dict.fromkeys(headers, row)
-                self._opened[row] = absent
-                self._held.clear()
-        except UnreachableError as error:
-            self.unread[row] = wanted
-            self.out_of_reach = self.out_of_reach or str(error)
-
-    def _asset(self, location: str, row: Row) -> Asset:
-        units, shift = units_and_shift(location, self.corrections)
-        return Asset(location, units=units, shift=shift, format=row.format, storage_options=row.storage_options)
-
-    def headers(self) -> list[Header]:
-        """In order of preference."""
-        newer = {header: -version_number(row.version) for header, row in self.origins.items()}
-        return sorted(by_preference(self.origins), key=newer.__getitem__)
-
-    def holds(self, channel: str, days: np.ndarray) -> np.ndarray:
-        """Which of these sorted days there are. A row out of reach with no dates is taken to have them all."""
-        if channel not in self._held:
-            self._held[channel] = days_held(self.origins, channel)
-        held = is_among(days, self._held[channel])
-        for row, channels in self.unread.items():
-            if channel in channels:
-                dates = row.dates or Period(0, 10**8)
-                held[np.searchsorted(days, dates.start) : np.searchsorted(days, dates.end, "right")] = True
-        return held
+from deepesd.screening.findings import Finding
+from deepesd.screening.headers import contradicts_its_name, header_findings, in_file
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,12 +48,15 @@ class Request:
     reach: int = 0  # days of context either side
     corrections: Sequence[FileCorrection] = ()
     mix_versions: bool = False
+    max_missing_days: int = 0
+    parents: Mapping[str, str] = field(default_factory=dict)
+    # The run that the scenarios continue, and that the reference period is taken from. `cover` settles it.
+    baseline: str = "historical"
     header_cache: HeaderCache | None = None
 
     @property
-    def baseline(self) -> str:
-        """The experiment that the reference period is taken from."""
-        return "evaluation" if list(self.experiments) == ["evaluation"] else "historical"
+    def inspect(self) -> Callable[[HeaderQuery], Inspection]:
+        return self.header_cache.inspect if self.header_cache else _inspect
 
 
 @dataclass
@@ -133,6 +68,7 @@ class Coverage:
     days: dict[str, np.ndarray] = field(default_factory=dict)
     reference_days: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     notes: list[str] = field(default_factory=list)
+    past_variant: str = ""  # where the past is another member's, as the scenarios' files say
     _assigned: dict[tuple, list[FileSlice]] = field(default_factory=dict)  # a plan asks for the same days many times
 
     @property
@@ -176,10 +112,10 @@ class Coverage:
 
     def _side_names(self, experiment: str) -> list[str]:
         scenarios = [name for name in self.experiment_files if is_scenario(name)]
-        if experiment == "historical":
-            names = ["historical", *scenarios[:1]]
+        if experiment == self.request.baseline:
+            names = [experiment, *scenarios[:1]]
         elif experiment in scenarios:
-            names = ["historical", experiment]
+            names = [self.request.baseline, experiment]
         else:
             names = [experiment]
         return [name for name in names if name in self.experiment_files]
@@ -213,6 +149,29 @@ class Coverage:
             for file_slice in assign([header for side in order for header in side], self.request.channels, part)
         ]
 
+    def fill(self, experiment: str, channel: str, days: np.ndarray) -> None:
+        """Fill the gaps in these days that are short enough, or that are a run's leap days."""
+        for side in self.sides(experiment):
+            side.fill(channel, days[~self.holds(experiment, channel, days)], self.request.max_missing_days)
+        self._assigned.clear()
+
+    def used_slices(self) -> dict[str, list[FileSlice]]:
+        """List what each experiment takes from its files. The past comes first, with the reference period."""
+        past = self.request.baseline
+        used = {past: self.file_slices(past, self.reference_days)}
+        for experiment, days in self.days.items():
+            used[experiment] = used.get(experiment, []) + self.file_slices(experiment, days)
+        return {experiment: file_slices for experiment, file_slices in used.items() if file_slices}
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """What the headers and the catalog tell against this member."""
+        if self.out_of_reach:
+            return []
+        used = self.used_slices()
+        of_headers = header_findings(self.member.id, used, unlike=["variant"] if self.past_variant else [])
+        return [*of_headers, *_of_the_catalog(self, used), *_of_the_parents(self, used)]
+
     def field(self, experiment: str, days: np.ndarray, grid: Grid, method: str) -> Field:
         """The request's first channel on these days, regridded."""
         file_slices = self.file_slices(experiment, days)
@@ -235,9 +194,86 @@ class Coverage:
         ]
 
 
-def cover(member: Member, rows: Sequence[Row], request: Request) -> Coverage:
-    """The first grid on which the member has everything. Otherwise an error that says why not."""
-    grids = by_grid(rows)
+def _of_the_catalog(coverage: Coverage, used: Mapping[str, list[FileSlice]]) -> Iterator[Finding]:
+    """Find datasets that became one member, as we do not know the column that tells them apart."""
+    rows = [row for files in coverage.experiment_files.values() for row in files.rows]
+    for column in telling_columns(rows):
+        cells = {each.header: dict(coverage.origin(each.header).others).get(column) for each in chain(*used.values())}
+        taken = list(dict.fromkeys(filter(None, cells.values())))
+        listed = sorted({value for row in rows for name, value in row.others if name == column})
+        what = f"is one of several that the catalog's column `{column}` tells apart ({', '.join(listed)})"
+        what += f", and the member is made of {' and '.join(taken)}"
+        yield in_file("mixed", coverage.member.id, next(iter(used)), next(iter(cells)), what, is_fault=len(taken) > 1)
+
+
+def _of_the_parents(coverage: Coverage, used: Mapping[str, list[FileSlice]]) -> Iterator[Finding]:
+    """Find scenarios that say that they continue another run than the member's own past."""
+    member, past = coverage.member, coverage.request.baseline
+    for experiment in (name for name in used if past in used and name not in (past, *coverage.request.parents)):
+        for header in list(coverage.experiment_files[experiment].origins)[:1]:
+            parent, variant = stated_parent(member, header)
+            if parent and (parent.lower(), variant) != (past.lower(), member.member_id):
+                joined = f"{past} {coverage.past_variant or member.member_id}"
+                what = f"names {parent} {variant} as its parent, and is joined to {joined}"
+                yield in_file("parent", member.id, experiment, header, what, is_fault=False)
+
+
+def cover(
+    member: Member, rows: Sequence[Row], request: Request, others: Mapping[Member, Sequence[Row]] | None = None
+) -> Coverage:
+    """Find the files of all that is requested of a member, or raise an error that says what it lacks.
+
+    Its past may be that of one of the `others`, if its scenarios say so and no file of that past is to be published.
+    """
+    request = _with_listed_past(member, rows, request)
+    parent, variant = _parent_to_follow(member, rows, request)
+    if parent and (parent.lower(), variant) != (request.baseline.lower(), member.member_id):
+        its_rows = rows if variant == member.member_id else (others or {}).get(replace(member, member_id=variant), ())
+        joined = [row for row in its_rows if row.experiment == parent.lower()]
+        joined += [row for row in rows if not is_past(row.experiment)]
+        with suppress(InputError):  # the member's own past then serves, with a finding
+            coverage = _on_best_grid(member, joined, replace(request, baseline=parent))
+            coverage.past_variant = variant if variant != member.member_id else ""
+            return coverage
+    return _on_best_grid(member, rows, request)
+
+
+def _with_listed_past(member: Member, rows: Sequence[Row], request: Request) -> Request:
+    """Choose the past by the recipe and the catalog alone."""
+    listed = {row.experiment for row in rows}
+    return replace(request, baseline=past_of(_experiments(member, rows, request), request.parents, listed))
+
+
+def _parent_to_follow(member: Member, rows: Sequence[Row], request: Request) -> tuple[str, str]:
+    """Ask a file of the first scenario for its parent, unless the recipe leaves no choice."""
+    experiments = _experiments(member, rows, request)
+    if not request.reference or request.baseline in experiments or experiments.keys() & request.parents.keys():
+        return "", ""
+    name, period = next(iter(experiments.items()))
+    variables = variable_names(request.channels[0])
+    its_rows = [row for row in rows if row.experiment == name.lower() and row.variable in variables]
+    files = ExperimentFiles(its_rows, request.channels, request.corrections, False, request.inspect)
+    with suppress(InputError):
+        files.open([period])
+    return next((stated_parent(member, header) for header in files.origins), ("", ""))
+
+
+def stated_parent(member: Member, header: Header) -> tuple[str, str]:
+    """Give the experiment and variant that a file continues, if it names a historical run at all."""
+    experiment, variant = header.parent
+    if member.emission_driven and experiment == EMISSION_DRIVEN_HISTORICAL:
+        experiment = "historical"  # as the catalog calls it
+    return (experiment if is_past(experiment) else ""), variant if VARIANT.fullmatch(variant) else member.member_id
+
+
+def _grids(rows: Sequence[Row], request: Request) -> dict[str, list[Row]]:
+    names = {name.lower() for name in (*request.experiments, request.baseline)}
+    return by_grid([row for row in rows if row.experiment in names])
+
+
+def _on_best_grid(member: Member, rows: Sequence[Row], request: Request) -> Coverage:
+    """Take the first grid on which the member has everything."""
+    grids = _grids(rows, request)
     labels = list(grids)
     errors: list[InputError] = []
     for label in labels:
@@ -259,7 +295,8 @@ def cover(member: Member, rows: Sequence[Row], request: Request) -> Coverage:
 
 def listed_experiments(member: Member, rows: Sequence[Row], request: Request) -> dict[str, Period]:
     """Those that `cover` could give, by the catalog alone. Empty if the member is no candidate."""
-    listed = [own for own in by_grid(rows).values() if not _lacking(member, own, request)]
+    request = _with_listed_past(member, rows, replace(request, reference=None))  # only its files may tell that past
+    listed = [own for own in _grids(rows, request).values() if not _lacking(member, own, request)]
     return {name: period for own in listed for name, period in _experiments(member, own, request).items()}
 
 
@@ -271,7 +308,8 @@ def first_queries(member: Member, rows: Sequence[Row], request: Request) -> list
         queries.append(query)
         return [], {}
 
-    if own := next((own for own in by_grid(rows).values() if not _lacking(member, own, request)), None):
+    request = _with_listed_past(member, rows, request)
+    if own := next((own for own in _grids(rows, request).values() if not _lacking(member, own, request)), None):
         with suppress(InputError):  # `cover` will meet it too
             _opened(member, own, request, note)
     return queries
@@ -309,7 +347,7 @@ def _opened(
 ) -> Coverage:
     """With the files that are listed for the wanted days, and no days yet."""
     wanted, experiment_files = _wanted(member, rows, request), {}
-    for name in dict.fromkeys([*(experiment for _, experiment, _ in wanted), "historical"]):
+    for name in dict.fromkeys([*(experiment for _, experiment, _ in wanted), request.baseline]):
         experiment_files[name] = ExperimentFiles(
             rows=[row for row in rows if row.experiment == name.lower()],
             channels=request.channels,
@@ -335,7 +373,7 @@ def _on_one_grid(member: Member, rows: Sequence[Row], request: Request) -> Cover
             "; ".join(f"{name} has no daily {', '.join(channels)}" for name, channels in lacking.items()),
             [Missing(name, channel, grid_label) for name, channels in lacking.items() for channel in channels],
         )
-    coverage = _opened(member, rows, request, request.header_cache.inspect if request.header_cache else _inspect)
+    coverage = _opened(member, rows, request, request.inspect)
     coverage.calendar, experiment_files = _calendar(coverage), coverage.experiment_files
     for label, experiment, period in _wanted(member, rows, request):
         days = _days(coverage, label, experiment, period)
@@ -370,22 +408,51 @@ def _days(coverage: Coverage, label: str, experiment: str, period: Period) -> np
         for side in coverage.sides(experiment):
             side.open(None)  # the catalog's dates may be wrong
         days = coverage.complete(experiment, expected)
+    for channel in request.channels if len(days) < len(expected) else ():
+        if len(_holes(coverage, experiment, channel, expected)):
+            coverage.fill(experiment, channel, expected)
+            days = coverage.complete(experiment, expected)
     if len(days) == len(expected):
         return days
+    ways_out: list[str] = []
     problems: dict[str, list[str]] = {}
     to_fetch: list[Missing] = []
     for channel in request.channels:
-        missing = expected[~coverage.holds(experiment, channel, expected)]
-        if len(missing) and not (len(days) and _only_short(coverage, experiment, channel, expected, missing)):
+        if len(missing := _holes(coverage, experiment, channel, expected)):
+            ways_out += _ways_out(coverage, experiment, channel, missing)
             problems.setdefault(describe_days(missing, calendar), []).append(channel)
             to_fetch += coverage.files_for(experiment, channel, missing)
     if problems:
         lacks = "; ".join(f"{dates} of {', '.join(channels)}" for dates, channels in problems.items())
-        raise MissingFilesError(f"{label} lacks {lacks}", to_fetch)
+        raise MissingFilesError(". ".join([f"{label} lacks {lacks}", *dict.fromkeys(ways_out)]), to_fetch)
     if label != experiment and set(month_of(days)) != set(month_of(expected)):
         raise InputError(f"{label} lacks whole calendar months: it has only {describe_days(days, calendar)}")
     coverage.notes.append(f"{label} is short: {iso(days[0])} to {iso(days[-1])}, where {period} was asked for")
     return days
+
+
+def _holes(coverage: Coverage, experiment: str, channel: str, expected: np.ndarray) -> np.ndarray:
+    """List the days that a channel lacks, unless the run is only short."""
+    missing = expected[~coverage.holds(experiment, channel, expected)]
+    has_days = len(missing) and len(coverage.complete(experiment, expected))
+    return missing[:0] if has_days and _only_short(coverage, experiment, channel, expected, missing) else missing
+
+
+def _ways_out(coverage: Coverage, experiment: str, channel: str, missing: np.ndarray) -> Iterator[str]:
+    """Say where missing days are, or which key does without them. Each piece of advice is tried first."""
+    sides = coverage.sides(experiment)
+    for side in (side for side in sides if not side.mix_versions and len({row.version for row in side.rows}) > 1):
+        if (mixed := side.with_all_versions()).holds(channel, missing).all():
+            holders = [row for header, row in mixed.origins.items() if is_among(missing, header.time.days).any()]
+            versions = ", ".join(sorted({row.version for row in holders if row.variable in variable_names(channel)}))
+            yield f"An older version ({versions}) has them: fetch the rest of the newest, or set ensemble.mix_versions"
+    headers = [header for side in sides for header in side.origins if channel in header.levels]
+    yield from [f"{Path(h.asset.location).name} {how}" for h in headers if (how := contradicts_its_name(h))][:1]
+    gaps = runs_of(to_ordinals(missing, coverage.calendar) - np.arange(len(missing)))
+    longest = max(gap.stop - gap.start for gap in gaps)
+    filled = [day for header in fillable(missing, headers, channel, longest).values() for day in header.time.filled]
+    if longest <= MOST_MISSING_DAYS and np.isin(missing, filled).all():
+        yield f"If they do not exist, `ensemble.max_missing_days: {longest}` lets the day before stand in"
 
 
 def _only_short(coverage: Coverage, experiment: str, channel: str, expected: np.ndarray, missing: np.ndarray) -> bool:

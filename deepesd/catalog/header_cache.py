@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _TRIAL_SECONDS = 0.3
 Inspection = tuple[list[Header], dict[str, str]]  # as `inspect` gives it
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DAMAGE = (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError)
 _CLASSES = {kind.__name__: kind for kind in (Grid, GridLayout, TimeAxis, Totals, Window)}
 

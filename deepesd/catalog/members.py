@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import cache
+from itertools import combinations
 
 import pandas as pd
 
 from deepesd.catalog.cmip7 import EMISSION_DRIVEN, era_of_variant
 from deepesd.catalog.scan import INSTITUTION_FILE, VARIANT, version_in, version_number
-from deepesd.catalog.table import STORAGE_OPTIONS
+from deepesd.catalog.table import STORAGE_OPTIONS, column_rules
 from deepesd.days import Period, day_of
 from deepesd.experiments import era_of_scenario, is_emission_driven
 from deepesd.read.remote import shown
@@ -55,7 +56,9 @@ class Member:
     def could_run(self, experiment: str) -> bool:
         """False for a scenario that continues another historical run than this member's."""
         era = era_of_scenario(experiment)
-        return era is None or (era == self.era and is_emission_driven(experiment) == self.emission_driven)
+        if era == self.era == "CMIP7":
+            return is_emission_driven(experiment) == self.emission_driven
+        return era in (None, self.era)
 
     def matches(self, glob: str) -> bool:
         names = (self.id, self.gcm, self.source_id, self.member_id, self.rcm_id, f"{self.source_id}.{self.member_id}")
@@ -77,6 +80,7 @@ class Row:
     storage_options: str = field(default="", repr=False)
     brand: str = ""
     region: str = ""
+    others: tuple[tuple[str, str], ...] = ()  # the columns that have no role, with their values
 
     @property
     def dataset(self) -> tuple[int, str, bool, str, bool, str]:
@@ -100,6 +104,8 @@ def _records(table: pd.DataFrame) -> list[dict[str, str]]:
 
 def by_member(table: pd.DataFrame) -> dict[Member, list[Row]]:
     members: dict[Member, list[Row]] = {}
+    known = {*column_rules()["roles"], "rcm_id", EMISSION_DRIVEN, INSTITUTION_FILE, STORAGE_OPTIONS}
+    others = [name for name in table.columns if name not in known | set(column_rules()["about_copies"])]
     for record in _records(table):
         member = Member(
             record["source_id"],
@@ -110,7 +116,7 @@ def by_member(table: pd.DataFrame) -> dict[Member, list[Row]]:
             mip_era="CMIP7" if record["mip_era"] == "CMIP7" else "",
             emission_driven=record[EMISSION_DRIVEN] == "true",
         )
-        members.setdefault(member, []).append(_row(record))
+        members.setdefault(member, []).append(_row(record, others))
     return dict(sorted(members.items()))
 
 
@@ -121,7 +127,7 @@ def _variant(label: str) -> str:
     return "r0i0p0" if "." in label else label
 
 
-def _row(record: dict[str, str]) -> Row:
+def _row(record: dict[str, str], others: Sequence[str]) -> Row:
     path = shown(record["path"])
     return Row(
         path=path,
@@ -137,6 +143,7 @@ def _row(record: dict[str, str]) -> Row:
         storage_options=record[STORAGE_OPTIONS],
         brand=record["branding_suffix"],
         region=record["region"] if record["branding_suffix"] else "",
+        others=tuple((name, record[name]) for name in others if record[name]),
     )
 
 
@@ -181,3 +188,22 @@ def choices(rows: Sequence[Row], channel: str, mix_versions: bool = False) -> li
         kept = {row.path: row for row in options if mix_versions or version_number(row.version) == newest}
         chosen.append(list(kept.values()))
     return chosen
+
+
+def telling_columns(rows: Sequence[Row]) -> list[str]:
+    """Name the columns without a role that tell two datasets of the same days apart, as an RCM's name would."""
+    holders: dict[tuple[str, str], set[tuple[str, str]]] = {}
+    rivals: dict[tuple, list[Row]] = {}
+    for row in (row for row in rows if row.others):
+        rivals.setdefault((row.experiment, row.variable, row.grid_label, row.dataset), []).append(row)
+        for cell in row.others:
+            holders.setdefault(cell, set()).add((row.experiment, row.variable))
+    # What belongs to one file, such as a checksum, or is a number or date, names no dataset.
+    labels = {cell for cell, own in holders.items() if len(own) > 1 and not re.fullmatch(r"v?[\d\W_TZ]+", cell[1])}
+    columns: set[str] = set()
+    for group in rivals.values():
+        labelled = [(row.dates, labels.intersection(row.others)) for row in group]
+        for (dates, cells), (other_dates, other_cells) in combinations(labelled, 2):
+            if cells != other_cells and (not dates or not other_dates or dates.overlaps(other_dates)):
+                columns |= dict(cells - other_cells).keys() & dict(other_cells - cells).keys()
+    return sorted(columns)

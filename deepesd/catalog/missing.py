@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from deepesd.brands import branded
-from deepesd.catalog.members import Member
+from deepesd.catalog.members import Member, variable_names
 from deepesd.errors import InputError
 from deepesd.experiments import EMISSION_DRIVEN_HISTORICAL
 from deepesd.variables import lookup
@@ -35,6 +35,19 @@ def missing_in(error: BaseException | None) -> tuple[Missing, ...]:
     if error is None:
         return ()
     return error.missing if isinstance(error, MissingFilesError) else missing_in(error.__cause__)
+
+
+def where_they_are(member: Member, missing: Sequence[Missing], passed_over: Iterable[tuple[str, str]]) -> list[str]:
+    """Say which files that a scan has passed over bear the name of what a member lacks."""
+    ways_out = []
+    for name, way_out in passed_over:
+        variable, *facets = name.lower().split("_")
+        wanted = [item.experiment.lower() for item in missing if variable in variable_names(item.channel)]
+        if {member.source_id.lower(), member.member_id} <= set(facets) and set(wanted) & set(facets):
+            ways_out.append(way_out)
+    ways_out = list(dict.fromkeys(ways_out))
+    more = f"; and {len(ways_out) - 3} more" if len(ways_out) > 3 else ""
+    return [f"Files with their names are at hand: {'; '.join(ways_out[:3])}{more}"] if ways_out else []
 
 
 def esgf_searches(member: Member, missing: Sequence[Missing]) -> list[Facets]:

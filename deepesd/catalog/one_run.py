@@ -8,7 +8,7 @@ import pandas as pd
 
 from deepesd.catalog.members import Member, Row, by_member, choices
 from deepesd.errors import InputError
-from deepesd.experiments import SCENARIO_START, is_scenario
+from deepesd.experiments import SCENARIO_START, is_past, is_scenario
 from deepesd.read.header import Header
 from deepesd.read.series import days_held
 
@@ -16,9 +16,10 @@ from deepesd.read.series import days_held
 def one_run(found: pd.DataFrame, catalog: str) -> tuple[Member, dict[str, list[Row]]]:
     """The member that the rows belong to, and its rows by experiment: one, or the historical run and a scenario."""
     members = by_member(found)
-    runs = [(member, name) for member, rows in members.items() for name in sorted({row.experiment for row in rows})]
+    listed_runs = {(member, row.experiment) for member, rows in members.items() for row in rows}
+    runs = sorted(listed_runs, key=lambda run: (run[0], not is_past(run[1]), run[1]))
     names = [name for _, name in runs]
-    continued = len(members) == 1 and len(names) == 2 and names[0] == "historical" and is_scenario(names[1])
+    continued = len(members) == 1 and len(names) == 2 and is_past(names[0]) and is_scenario(names[1])
     if len(runs) != 1 and not continued:
         listed = ", ".join(f"{member.id} {name}".strip() for member, name in runs[:5])
         raise InputError(
@@ -31,7 +32,7 @@ def one_run(found: pd.DataFrame, catalog: str) -> tuple[Member, dict[str, list[R
 def describe_run(member: Member, experiments: Sequence[str]) -> str | None:
     """Such as `MPI-ESM1-2-LR r1i1p1f1 (historical, ssp585)`. None if it is no model run."""
     if not member.source_id or not any(
-        name in ("historical", "evaluation") or is_scenario(name) for name in experiments
+        name == "evaluation" or is_past(name) or is_scenario(name) for name in experiments
     ):
         return None
     return f"{member.id.replace('_', ' ')} ({', '.join(experiments)})"

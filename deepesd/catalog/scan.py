@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
@@ -20,6 +21,7 @@ from deepesd.variables import meanings
 
 log = logging.getLogger(__name__)
 VARIANT = re.compile(r"(s\d{4}-)?r\d+i\d+p\d+(f\d+)?")
+_NETCDF = (".nc", ".nc4")
 _ATTRIBUTES = {
     "institution_id": ("driving_institution_id", "institution_id", "institute_id"),
     "driving_source_id": ("driving_source_id", "driving_model_id"),
@@ -79,8 +81,25 @@ def scan(root: Path) -> list[dict[str, str]]:
         message = "%d files under %s have neither a DRS name nor CMIP attributes and are left out, such as %s"
         log.warning(message, len(strangers), root, strangers[0].name)
     if not rows:
-        raise InputError(f"{root} holds no CMIP or CORDEX file")
+        ways_out = [f": {way_out}" for name, way_out in files_passed_over(root) if ".nc" in name]
+        raise InputError(f"{root} holds no CMIP or CORDEX file{''.join(ways_out[:1])}")
     return sorted(rows.values(), key=lambda row: row["path"])
+
+
+def files_passed_over(root: Path) -> Iterator[tuple[str, str]]:
+    """Yield each file under a folder that a scan does not take, or that lies in a ZIP file, and what would mend it."""
+    for folder, folders, names in os.walk(root):
+        if any(name in ZARR_MARKERS for name in names):
+            folders.clear()
+            continue
+        for path in (Path(folder, name) for name in sorted(names) if not name.startswith(".")):
+            if path.suffix.lower() == ".zip":
+                with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+                    yield from ((Path(name).name, f"unpack {path} there") for name in archive.namelist())
+            elif path.suffix.lower() in (".gz", ".bz2", ".xz"):
+                yield path.name, f"unpack {path} there"
+            elif path.suffix.lower() not in _NETCDF:
+                yield path.name, f"{path} is passed over, as its name does not end in .nc; rename it if it is whole"
 
 
 def _files(folder: str, real: str, above: frozenset[str] = frozenset()) -> Iterator[tuple[str, str, bool]]:
@@ -99,7 +118,7 @@ def _files(folder: str, real: str, above: frozenset[str] = frozenset()) -> Itera
         its_real = os.path.realpath(entry.path) if entry.is_symlink() else f"{real}/{entry.name}"
         if entry.is_dir():
             yield from _files(entry.path, its_real, above | {real})
-        elif entry.name.lower().endswith((".nc", ".nc4")):
+        elif entry.name.lower().endswith(_NETCDF):
             yield entry.path, its_real, False
 
 

@@ -4,9 +4,10 @@ import logging
 import math
 import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import deflate
 import numpy as np
@@ -23,12 +24,16 @@ from deepesd.read.values import read_blocks
 from deepesd.regrid.grid import Grid
 from deepesd.regrid.regridder import fill_gaps
 from deepesd.revisions import reader_version
+from deepesd.screening.figures import BLOCKS, daily_figures
 from deepesd.storage import atomic, digest, locked, sha256
+from deepesd.variables import lookup
 
 log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 # Each is (days, channels, cells or 1). The last three spare a reading of the values.
 _ARRAYS = {"values": "<f4", "filled": "<i4", "checksums": "<u4", "area_means": "<f4"}
+_FIGURES = "figures"  # for the screening. An older entry lacks them, and is whole all the same
+_HIGHEST_GROUND = 450  # hPa
 _YEARS_PER_TASK = 5
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, SyntaxError, zipfile.BadZipFile)
 
@@ -38,6 +43,7 @@ class CacheEntry:
     path: Path
     channels: tuple[str, ...]
     days: np.ndarray
+    source: str = ""  # the name of its file
 
     def read(self, name: str) -> np.ndarray:
         """One of `_ARRAYS`. The archive's CRC catches damage."""
@@ -47,6 +53,12 @@ class CacheEntry:
             return np.frombuffer(content, _ARRAYS[name]).reshape(len(self.days), len(self.channels), -1)
         except _DAMAGE as error:
             raise WorkError(f"the cache entry {self.path} was lost or damaged while in use: run again") from error
+
+    def figures(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Give each map's `daily_figures`, as (days, channels, figures)."""
+        with suppress(*_DAMAGE), zipfile.ZipFile(self.path) as archive:
+            return np.frombuffer(archive.read(_FIGURES), "<f4").reshape(len(self.days), len(self.channels), BLOCKS.stop)
+        return daily_figures(self.read("values").reshape(len(self.days), len(self.channels), *shape))
 
     def is_whole(self) -> bool:
         try:
@@ -68,6 +80,7 @@ class CacheEntry:
             archive.comment = self.path.stem.encode()
             for name, array in arrays.items():
                 archive.writestr(name, array.astype(_ARRAYS[name], copy=False).tobytes())
+            archive.writestr(_FIGURES, daily_figures(values).astype("<f4").tobytes())
 
 
 @dataclass(frozen=True)
@@ -102,6 +115,7 @@ class PredictorCache:
     """The entries that hold some file slices. Slices of one file share entries, so no chunk is read twice."""
 
     def __init__(self, folder: Path, regridding: Regridding, file_slices: Sequence[FileSlice]) -> None:
+        self.regridding = regridding
         needed: dict[tuple[Header, tuple[str, ...]], list[np.ndarray]] = {}
         for file_slice in file_slices:
             needed.setdefault((file_slice.header, file_slice.channels), []).append(file_slice.days)
@@ -113,7 +127,8 @@ class PredictorCache:
             days, entries = distinct(*parts), []
             for year in runs_of(year_of(days)):
                 key = digest(settings, header.asset.location, header.identity, channels, days[year])
-                entries.append(CacheEntry(folder / key[:2] / f"{key}.zip", channels, days[year]))
+                source = PurePath(header.asset.location).name
+                entries.append(CacheEntry(folder / key[:2] / f"{key}.zip", channels, days[year], source))
                 self._entries[header, channels, year_of(int(days[year.start]))] = entries[-1]
             step = min(max(_YEARS_PER_TASK, math.ceil(header.days_per_chunk / 360)), 4 * _YEARS_PER_TASK)
             for first in range(0, len(entries), step):
@@ -161,7 +176,7 @@ def _fill_entries(task: Extraction, entries: list[CacheEntry]) -> None:
     days = np.concatenate([entry.days for entry in entries])
     values = np.empty((len(days), len(channels), *regridding.grid.shape), np.float32)
     filled = np.zeros((len(days), len(channels)), np.int32)
-    header = replace(headers[0], companions=task.companions)
+    header = replace(headers[0], companions=task.companions).filling(days)
     for block_days, window in read_blocks(header, channels, days, regridder.rows, regridder.columns):
         rows = np.searchsorted(days, block_days)
         filled[rows] = missing = regridder.missing(window)
@@ -179,13 +194,24 @@ def _fill_entries(task: Extraction, entries: list[CacheEntry]) -> None:
 
 
 def _limit_gaps(task: Extraction, shares: np.ndarray, days: np.ndarray) -> None:
-    day, channel = np.unravel_index(shares.argmax(), shares.shape)
-    if shares[day, channel] > task.regridding.max_filled:
+    """Refuse maps with too many missing cells. `shares` is (days, channels)."""
+    day, position = np.unravel_index(shares.argmax(), shares.shape)
+    if shares[day, position] <= task.regridding.max_filled:
+        return
+    channel = task.entries[0].channels[position]
+    if shares[day, position] >= 1:
+        absent = days[shares[:, position] >= 1]
         raise InputError(
-            f"{task.asset.location}: {shares[day, channel]:.0%} of {task.entries[0].channels[channel]} is missing "
-            f"on {iso(days[day])}, and at most {task.regridding.max_filled:.0%} is filled. "
-            "Choose a higher level, or raise predictors.max_filled"
+            f"{task.asset.location}: {channel} has no possible value in any cell on {len(absent)} of the days from "
+            f"{iso(absent[0])} to {iso(absent[-1])}. Such days come from a failed run or conversion. Fetch the file "
+            "again and look up its errata, or choose periods without them"
         )
+    may_be_underground = (lookup(channel).level or 0) > _HIGHEST_GROUND
+    raise InputError(
+        f"{task.asset.location}: {shares[day, position]:.0%} of {channel} is missing on {iso(days[day])}, and at most "
+        f"{task.regridding.max_filled:.0%} is filled. "
+        f"{'Choose a higher level' if may_be_underground else 'Fetch the file again'}, or raise predictors.max_filled"
+    )
 
 
 def load(

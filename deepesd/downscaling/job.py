@@ -3,7 +3,7 @@
 `downscale` is the method. Everything here runs on workers, and so imports little.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -12,10 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from deepesd.compute.executor import Task
+from deepesd.days import Period
 from deepesd.downscaling.cache import count_filled
 from deepesd.downscaling.harmonize import Harmonizer, Statistics, harmonize
 from deepesd.downscaling.predict import Networks, predict
 from deepesd.downscaling.predictors import PredictorSeries
+from deepesd.downscaling.screen import Verdict
 from deepesd.downscaling.signal import Signal
 from deepesd.errors import WorkError
 from deepesd.model.draws import Sampling
@@ -24,6 +26,7 @@ from deepesd.publish.checks import ValueCheck
 from deepesd.publish.profiles import Tables
 from deepesd.publish.records import STATE, Record, State, output_status, publishing
 from deepesd.publish.writer import FILL, writing
+from deepesd.screening.findings import REANALYSIS, Finding, recorded
 from deepesd.storage import digest, locked
 
 _OPEN_FILES = 60
@@ -100,10 +103,12 @@ class Job:
     files: list[OutputFile]
     tables: Tables
     device: str
+    sources: Sequence[tuple[str, Period]]  # the days of each experiment that its values rest on
     overwrite: bool = False
     # The tasks that come before it, which stay behind when it travels to a worker.
     reading: tuple[Task, ...]
     statistics: Mapping[str, Task]
+    screenings: tuple[Task, ...] = ()  # of its whole member. A fault stops the job
 
     def only(self, paths: Collection[str]) -> "Job":
         """Cut the job down to these files, and to the models that they need."""
@@ -128,8 +133,8 @@ class Job:
         return Task(
             key=self.files[0].path,
             function=function,
-            argument=replace(self, reading=(), statistics={}),
-            inputs=tuple(self.statistics[key] for key in dict.fromkeys(keys)),
+            argument=replace(self, reading=(), statistics={}, screenings=()),
+            inputs=(*self.screenings, *(self.statistics[key] for key in dict.fromkeys(keys))),
             after=self.reading,
         )
 
@@ -161,18 +166,21 @@ def _write(job: Job, statistics: Statistics, parts: dict[str, Path]) -> None:
     filled = count_filled(job.predictors.cached, job.days)
     noted = {"deepesd_filled_values": ", ".join(f"{name}: {count}" for name, count in filled.items()) or "none"}
     noted["deepesd_device"] = job.device  # it decides the last bits of the values, but no fingerprint
+    verdicts = [each for each in statistics.values() if isinstance(each, Verdict)]
+    findings = [finding for verdict in verdicts for finding in verdict.findings]
     if job.harmonizer.reference:
         noted["deepesd_reference_checksum"] = statistics[job.harmonizer.reference].checksum
     checks = {file: ValueCheck(file.variable) for file in job.files}
     with ExitStack() as open_files:
         append = {}
         for file in job.files:
-            grid = job.runner_of(file).metadata.target
+            metadata = job.runner_of(file).metadata
+            of_training = [Finding(**each) for each in metadata.provenance.findings if each["subject"] == REANALYSIS]
             opened = writing(
                 parts[file.path],
                 job.tables,
-                file.attributes | noted,
-                grid=grid,
+                file.attributes | noted | {"deepesd_findings": recorded([*findings, *of_training])},
+                grid=metadata.target,
                 days=job.days,
                 calendar=job.run.calendar,
             )

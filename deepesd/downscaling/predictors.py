@@ -163,10 +163,11 @@ class GcmPredictors:
     def neighbours(self, experiment: str) -> list[str]:
         """Name the experiment that this one continues, or that continues it."""
         scenarios = [name for name in self.coverage.days if is_scenario(name)]
-        if experiment == "historical":
+        past = self.coverage.request.baseline
+        if experiment == past:
             return scenarios[:1]
-        if experiment in scenarios and "historical" in self.coverage.days:
-            return ["historical"]
+        if experiment in scenarios and past in self.coverage.days:
+            return [past]
         return []
 
     def with_context(self, experiment: str, days: np.ndarray) -> np.ndarray:

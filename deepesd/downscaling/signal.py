@@ -215,7 +215,7 @@ class SignalPlanner:
 
     def _driver_signal(self, experiment: str, days: np.ndarray) -> DriverSignal:
         changes = []
-        for variable in self._variables_on_cells:
+        for variable in self.variables_on_cells:
             changes.append(SlowChange.plan(variable, partial(variable.plan_statistic, monthly_maps), experiment, days))
         network = SlowChange.plan(self.run, self._plan_network_means, experiment, days)
         return DriverSignal(network, tuple(changes), self._cells)
@@ -226,8 +226,10 @@ class SignalPlanner:
         return CoarseCells.of(self.gcm_variables[0].reference_grid, *self.runner.metadata.site_lat_lon())
 
     @cached_property
-    def _variables_on_cells(self) -> list[GcmPredictors]:
+    def variables_on_cells(self) -> list[GcmPredictors]:
         """The GCM's own variables pass through the cache too, and their statistics join those of the run."""
+        if not self.gcm_variables:
+            return []
         on_cells = replace(self.run.predictors, context_days=(0,), regrid="nearest", grid=self._cells.centres)
         return [
             replace(self.run, predictors=replace(on_cells, channels=coverage.request.channels), coverage=coverage)

@@ -65,6 +65,13 @@ def site_lon_lat(layout: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     return lon.values.astype(float).ravel(), lat.values.astype(float).ravel()
 
 
+def site_names(layout: xr.DataArray) -> list[str]:
+    """Name every site for a table: a station by its id, and a cell by its place."""
+    if "station_id" in layout.coords:
+        return [str(name) for name in layout["station_id"].values]
+    return [f"lon {lon:.5g}, lat {lat:.5g}" for lon, lat in zip(*site_lon_lat(layout), strict=True)]
+
+
 def site_areas(layout: xr.DataArray) -> np.ndarray:
     """Weights in proportion to each cell's area. Stations count equally."""
     lon, lat = site_lon_lat(layout)

@@ -1,6 +1,8 @@
 """Look at a model's training data before it is fitted, and say what a user should know of them."""
 
 import logging
+from dataclasses import asdict
+from pathlib import PurePath
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -8,7 +10,11 @@ from threadpoolctl import threadpool_limits
 from deepesd.days import Period, to_ordinals
 from deepesd.inputs.training_set import TrainingSet
 from deepesd.model.metadata import Provenance
+from deepesd.model.sun import top_of_atmosphere
 from deepesd.read.field import Field
+from deepesd.screening.findings import Finding, accepting, warn_of_suspects
+from deepesd.screening.observations import screen_observations
+from deepesd.targets import target_variable
 from deepesd.training.data import TrainingData
 
 log = logging.getLogger(__name__)
@@ -28,7 +34,9 @@ def review_data(name: str, training_set: TrainingSet, data: TrainingData) -> Pro
     correlations = {}
     crossed = None
     doubts = []
+    findings = []
     for position, field in enumerate(training_set.observations.fields):
+        findings += [case for case in screened_observations(field, data, position) if case.score >= 1]
         lags = {rows: _lags(training_set, data, position, rows) for rows in _judged_rows(training_set)}
         correlations[field.name] = next(iter(lags.values()))
         _log_lags(field, correlations[field.name])
@@ -45,6 +53,8 @@ def review_data(name: str, training_set: TrainingSet, data: TrainingData) -> Pro
                 f"the predictors have the calendar {calendars[0]} and {field.name} has {calendars[1]}. Days are paired "
                 "by their dates, which may not show the same weather: convert one to the other's calendar"
             )
+    findings = accepting(findings, training_set.recipe.accept)
+    warn_of_suspects(findings)
     for doubt in doubts:
         log.warning("%s", doubt)
     if len(training_set.observations.fields) > 1:
@@ -58,7 +68,25 @@ def review_data(name: str, training_set: TrainingSet, data: TrainingData) -> Pro
         lag_correlations=correlations,
         observed_order_violations=crossed,
         doubts=doubts,
+        findings=list(map(asdict, findings)),
     )
+
+
+def screened_observations(field: Field, data: TrainingData, position: int) -> list[Finding]:
+    """Screen the variable at this position among the targets."""
+    quantity = target_variable(field.name)
+
+    def read(sites: np.ndarray) -> np.ndarray:
+        values = data.targets[:, position, sites]
+        if quantity.is_share_of_sunlight:
+            return (values * top_of_atmosphere(data.days, field.calendar, data.site_lat[sites])).round(2)
+        return np.ascontiguousarray(values)
+
+    def file_on(day: int) -> str:
+        holder = next((each for each in field.file_slices if each.days[-1] >= day), field.file_slices[-1])
+        return PurePath(holder.header.asset.location).name
+
+    return screen_observations(quantity, data.days, read, field.grid, data.site_index, file_on)
 
 
 def _judged_rows(training_set: TrainingSet) -> list[range]:

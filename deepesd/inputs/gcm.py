@@ -1,7 +1,9 @@
 """The GCM runs in a recipe's catalogs: which of them can drive the networks, and why not the others."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -10,7 +12,8 @@ from deepesd.catalog.corrections import FileCorrection, check_corrections
 from deepesd.catalog.coverage import Coverage, Request, cover, first_queries
 from deepesd.catalog.header_cache import HeaderCache
 from deepesd.catalog.members import Member, Row, by_member, variable_names
-from deepesd.catalog.missing import Missing, NotListedError, esgf_searches, missing_in
+from deepesd.catalog.missing import Missing, NotListedError, esgf_searches, missing_in, where_they_are
+from deepesd.catalog.scan import files_passed_over
 from deepesd.catalog.search import search
 from deepesd.catalog.table import read_catalog, read_datastore
 from deepesd.compute.executor import HERE, Executor
@@ -19,6 +22,7 @@ from deepesd.days import Period, distinct, month_of
 from deepesd.downscaling.predictors import GcmPredictors
 from deepesd.downscaling.signal import SignalPlanner
 from deepesd.errors import InputError
+from deepesd.experiments import PASTS, past_of
 from deepesd.inputs.models import TrainedModel
 from deepesd.model.metadata import PredictorChoice, Predictors
 from deepesd.read.field import regridder_for
@@ -59,6 +63,8 @@ def request_for(
         reach=reach,
         corrections=corrections,
         mix_versions=ensemble.mix_versions,
+        max_missing_days=ensemble.max_missing_days,
+        parents=ensemble.parents,
     )
 
 
@@ -91,6 +97,7 @@ class Listing:
     predictors: PredictorChoice
     request: Request
     rows: dict[Member, list[Row]]
+    selected: dict[Member, list[Row]]  # also those that a glob or a shard leaves out, whose past may be needed
 
 
 def list_members(recipe: Recipe, table: pd.DataFrame, predictors: PredictorChoice, glob: str | None) -> Listing:
@@ -100,9 +107,9 @@ def list_members(recipe: Recipe, table: pd.DataFrame, predictors: PredictorChoic
     reach = max(map(abs, predictors.context_days))
     request = request_for(ensemble, predictors.channels, predictors.months, reference=reference, reach=reach)
     check_corrections(request.corrections, dict(zip(table.path, table.storage_options, strict=True)))
-    experiments = {"experiment_id": [*ensemble.experiments, request.baseline]}
+    experiments = {"experiment_id": [*ensemble.experiments, past_of(ensemble.experiments, ensemble.parents)]}
     names = [name for channel in predictors.channels for name in variable_names(channel)]
-    rows = by_member(search(table, ensemble.select, experiments | {"variable_id": names}))
+    rows = by_member(search(table, ensemble.select, _with_pasts(ensemble) | {"variable_id": names}))
     # Runs with no daily predictor at all are listed too, so that the plan can say what they lack.
     found = search(table, [{"table_id": ["*"]} | query for query in ensemble.select or [{}]], experiments)
     listed = by_member(found.drop_duplicates([field.name for field in fields(Member)]))
@@ -111,7 +118,12 @@ def list_members(recipe: Recipe, table: pd.DataFrame, predictors: PredictorChoic
         sources, held = (", ".join(sorted(table[role].unique())[:30]) for role in ("source_id", "experiment_id"))
         wanted = f"--member {glob}" if len(found) else "ensemble.select and ensemble.experiments"
         raise InputError(f"no run in the catalogs matches {wanted}. They hold {sources}, with the experiments {held}")
-    return Listing(predictors, request, {member: rows.get(member, []) for member in members})
+    return Listing(predictors, request, {member: rows.get(member, []) for member in members}, rows)
+
+
+def _with_pasts(ensemble: Ensemble) -> dict[str, list[str]]:
+    """Make a search for the recipe's experiments, and for the runs that they may continue."""
+    return {"experiment_id": [*ensemble.experiments, *ensemble.parents.values(), *PASTS]}
 
 
 def judge_members(recipe: Recipe, listing: Listing, executor: Executor) -> tuple[list[Coverage], list[Unusable]]:
@@ -122,14 +134,18 @@ def judge_members(recipe: Recipe, listing: Listing, executor: Executor) -> tuple
         cache = HeaderCache(recipe.workdir / "cache" / "headers")
         cache.read_ahead(queries, executor)
     request, usable, unusable = replace(listing.request, header_cache=cache), [], []
+    folders = [Path(catalog.path) for catalog in recipe.ensemble.catalogs if catalog.path] if recipe.ensemble else []
+    passed_over = functools.cache(lambda: [each for folder in folders for each in files_passed_over(folder)])
     for member, rows in counted("checking the members' days", list(listing.rows.items())):
         try:
-            coverage = cover(member, rows, request)
+            coverage = cover(member, rows, request, listing.selected)
             _refuse_early(recipe, listing.predictors, coverage)
             usable.append(coverage)
         except InputError as error:
             is_failure = not isinstance(error, NotListedError)
-            unusable.append(Unusable(member, str(error), is_failure=is_failure, missing=missing_in(error)))
+            missing = missing_in(error)
+            reason = ". ".join([str(error), *(where_they_are(member, missing, passed_over()) if missing else ())])
+            unusable.append(Unusable(member, reason, is_failure=is_failure, missing=missing))
     return usable, unusable
 
 
@@ -146,7 +162,7 @@ def _refuse_early(recipe: Recipe, predictors: PredictorChoice, coverage: Coverag
 
 def rows_with(ensemble: Ensemble, table: pd.DataFrame, variable: str) -> dict[Member, list[Row]]:
     """Find the selected members that list the variable in one of the recipe's experiments, with those rows."""
-    within = {"experiment_id": [*ensemble.experiments, "historical"], "variable_id": variable_names(variable)}
+    within = _with_pasts(ensemble) | {"variable_id": list(variable_names(variable))}
     return by_member(search(table, ensemble.select, within))
 
 
@@ -170,12 +186,11 @@ def own_coverage(
 def own_variable_coverage(recipe: Recipe, table: pd.DataFrame, predictors: Coverage, variable: str) -> Coverage:
     """Find a member's own variable, over the experiments and the reference period that its predictors cover."""
     ensemble, member = required(recipe.ensemble, "ensemble", "to say which runs there are"), predictors.member
-    rows = rows_with(ensemble, table[table.source_id == member.source_id], variable).get(member, [])
+    rows = rows_with(ensemble, table[table.source_id == member.source_id], variable)
     experiments = {name: period for name, period in predictors.request.experiments.items() if name in predictors.days}
     try:
-        coverage = cover(
-            member, rows, replace(predictors.request, channels=(variable,), experiments=experiments, reach=0)
-        )
+        request = replace(predictors.request, channels=(variable,), experiments=experiments, reach=0)
+        coverage = cover(member, rows.get(member, []), request, rows)
     except InputError as error:
         raise InputError(f"`signal: driver` and `perfect-model` need its own {variable}, but {error}") from error
     if coverage.out_of_reach and not predictors.out_of_reach:

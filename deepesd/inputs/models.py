@@ -80,6 +80,7 @@ def training_settings(recipe: Recipe, name: str) -> dict[str, Any]:
     predictors = recipe.predictors.model_dump(mode="json", include={"variables", "grid", "context_days"})
     target = recipe.target.model_dump(mode="json", exclude={"mask"})
     target |= {"mask": Path(remote.shown(recipe.target.mask)).name} if recipe.target.mask else {}
+    target |= {"exclude": sorted(recipe.target.exclude)} if recipe.target.exclude else {}
     if folds := recipe.periods.folds:
         network["folds"] = folds if isinstance(folds, int) else [str(period) for period in folds]
     return network | {

@@ -1,5 +1,6 @@
 """The observations as targets: cropped, coarsened and masked, on the sites that have enough days."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,8 @@ from deepesd.recipe.sections import EVERY, Target
 from deepesd.regrid.grid import Grid, cells_within, west_east
 from deepesd.regrid.regridder import Regridder
 
+log = logging.getLogger(__name__)
+_MOST_NAMED = 30
 _NAMES = ("mask", "lsm", "sftlf", "land", "landmask", "land_mask")
 
 
@@ -31,6 +34,8 @@ def observed(recipe: Recipe, variable: str, period: Period | None, like: Grid | 
         return _on_stations(headers, whole, like, period, recipe)
     target = recipe.target
     rows, columns, _ = cells_within(whole.grid, target.lon, target.lat)
+    if target.exclude:
+        columns = _without_excluded(whole, columns, target.exclude)
     if target.step:
         regrid = _coarser(whole.grid.subset(rows, columns), target), "conservative"
         field = Field.of(headers, variable, period, recipe.months, regrid=regrid)
@@ -39,6 +44,17 @@ def observed(recipe: Recipe, variable: str, period: Period | None, like: Grid | 
     if like and not field.grid.matches(like):
         raise InputError(f"{headers[0].asset.location}: {variable} is on {field.grid}, where {like} is needed")
     return field
+
+
+def _without_excluded(whole: Field, columns: np.ndarray, excluded: tuple[str, ...]) -> np.ndarray:
+    ids = whole.grid.station_ids
+    if ids is None:
+        raise RecipeError(f"target.exclude lists stations, and {whole.location} is a grid: use target.mask")
+    if unknown := [station for station in excluded if station not in ids]:
+        log.warning("target.exclude: %s has no station %s", whole.location, ", ".join(unknown))
+    if not len(kept := columns[~np.isin(np.array(ids)[columns], excluded)]):
+        raise RecipeError(f"target.exclude leaves no station of {whole.location}")
+    return kept
 
 
 def _refuse_one_for_two(recipe: Recipe, variable: str, headers: list[Header]) -> None:
@@ -106,6 +122,7 @@ class Observations:
         usable = cells_within(self.grid, target.lon, target.lat)[2] | bool(target.step)
         if target.mask:
             usable &= read_mask(target.mask, self.grid)
+        asked = usable
         for field in self.fields:
             counts = sum(np.isfinite(values).sum(axis=0) for _, values in field.during(days).blocks())
             coverage = np.where(usable, counts / len(days), 0)
@@ -115,7 +132,25 @@ class Observations:
                     f"{field.location}: no site has {field.name} on {target.min_coverage:.0%} "
                     f"of the training days; the best has {coverage.max():.0%}. Check `target` and periods.train"
                 )
+            _name_dropped(field, np.where(usable, 0, coverage), asked & (counts == 0), target.min_coverage)
+            asked = usable
         return np.flatnonzero(usable)
+
+
+def _name_dropped(field: Field, coverage: np.ndarray, is_empty: np.ndarray, least: float) -> None:
+    """Warn of the sites with too few days. An empty cell of a grid is sea, and an empty station a loss."""
+    if len(dropped := np.flatnonzero((coverage > 0) | (is_empty & field.grid.is_stations))):
+        names = [f"{field.grid.site_name(site)} ({coverage.flat[site]:.0%})" for site in dropped[:_MOST_NAMED]]
+        more = f" and {len(dropped) - len(names)} more" if len(dropped) > len(names) else ""
+        message = "left out, as they have %s on under %.0f%% of the training days (target.min_coverage): %s%s"
+        log.log(
+            logging.WARNING if field.grid.is_stations else logging.INFO,
+            message,
+            field.name,
+            100 * least,
+            ", ".join(names),
+            more,
+        )
 
 
 def read_mask(location: str, grid: Grid) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from deepesd.days import Period, season_years
 from deepesd.errors import InputError
+from deepesd.experiments import past_of
 from deepesd.inputs.gcm import catalog_table, own_coverage, rows_with
 from deepesd.read.field import Field
 from deepesd.read.understood import Understanding, understood
@@ -108,7 +109,7 @@ def _doubt(observed: ObservedMean, recipe: Recipe, table: pd.DataFrame) -> str |
 def _gcm_means(observed: ObservedMean, recipe: Recipe, table: pd.DataFrame) -> dict[str, float]:
     """Of a few members, over their last historical years, at the observed places."""
     ensemble, means = required(recipe.ensemble, "ensemble", "to say which runs there are"), {}
-    experiment = "evaluation" if list(ensemble.experiments) == ["evaluation"] else "historical"
+    experiment = past_of(ensemble.experiments, ensemble.parents)
     period = ensemble.experiments.get(experiment) or recipe.periods.reference_or_default
     if not period:
         return {}

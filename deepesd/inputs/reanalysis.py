@@ -10,14 +10,27 @@ from deepesd.compute.executor import HERE, Executor, Task
 from deepesd.days import SHORT_RUN, Period, describe_days, is_among, iso, to_ordinals
 from deepesd.downscaling.cache import PredictorCache, Regridding
 from deepesd.downscaling.predictors import PredictorSeries, with_context
+from deepesd.downscaling.screen import Screening
 from deepesd.errors import InputError
 from deepesd.inputs.sources import headers_of
 from deepesd.model.metadata import PredictorChoice, Predictors, ReanalysisStatistics
 from deepesd.read.field import regridder_for
 from deepesd.read.header import Header
-from deepesd.read.series import FileSlice, assign, by_preference, common_calendar, days_held, identities, overlaps
+from deepesd.read.series import (
+    FileSlice,
+    assign,
+    by_preference,
+    common_calendar,
+    days_held,
+    fillable,
+    identities,
+    overlaps,
+)
 from deepesd.recipe.schema import Recipe, required
 from deepesd.regrid.grid import Grid, cells_within
+from deepesd.screening.climate import Climate
+from deepesd.screening.findings import REANALYSIS
+from deepesd.screening.headers import header_findings
 from deepesd.storage import digest
 from deepesd.variables import lookup
 
@@ -63,6 +76,7 @@ class Reanalysis:
         sources = required(recipe.predictors.reanalysis, "predictors.reanalysis", "to train or validate")
         headers = by_preference(headers_of(sources, predictors.channels, "predictors.reanalysis"))
         _refuse_one_for_two(headers)
+        headers = _with_leap_days(headers, predictors.channels)
         if not isinstance(predictors, Predictors):
             predictors = _within_limit(predictors.on(_own_grid(recipe, headers, predictors.channels[0])))
         # A weight file is made for the GCM's grid.
@@ -127,6 +141,20 @@ class Reanalysis:
         )
         return series, cache.reading(file_slices)
 
+    def screening(self, *periods: Period) -> Screening:
+        """Plan the checks of these periods, as one series."""
+        parts = []
+        for period in dict.fromkeys(periods):
+            file_slices = self.file_slices(period)
+            parts.append(("", file_slices, PredictorCache(self.recipe.workdir / "cache", self.regridding, file_slices)))
+        every = [file_slice for _, file_slices, _ in parts for file_slice in file_slices]
+        return Screening.of(self.recipe, REANALYSIS, parts, Climate(), header_findings(REANALYSIS, {"": every}))
+
+    @property
+    def filled_days(self) -> list[int]:
+        """The leap days that its files lack."""
+        return [day for header in self.headers for day in header.time.filled]
+
     def series(self, period: Period, executor: Executor = HERE) -> PredictorSeries:
         """Read whatever the cache lacks of a period and its context days."""
         days = self.days(period)
@@ -157,6 +185,16 @@ class Reanalysis:
             lowest=np.min(extremes, (0, 1)),
             highest=np.max(extremes, (0, 1)),
         )
+
+
+def _with_leap_days(headers: list[Header], channels: Sequence[str]) -> list[Header]:
+    """Let 28 February stand in for the 29th, where a calendar has leap days and its files have none."""
+    for channel in channels:
+        held = days_held(headers, channel)
+        expected = Period.spanning(held).days(headers[0].time.calendar, months=(2,))
+        filled = fillable(expected[~is_among(expected, held)], headers, channel, most_in_a_row=0)
+        headers = [filled.get(header, header) for header in headers]
+    return headers
 
 
 def _refuse_one_for_two(headers: Sequence[Header]) -> None:

@@ -1,13 +1,14 @@
 """What one model is trained on: predictors and observations of the same days, in files on disk."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 
 import numpy as np
 
 from deepesd.days import Period
+from deepesd.downscaling.screen import Screening
 from deepesd.errors import InputError
 from deepesd.inputs.observations import Observations
 from deepesd.inputs.reanalysis import Reanalysis
@@ -38,6 +39,7 @@ class TrainingSet:
     def of(cls, recipe: Recipe, reanalysis: Reanalysis, variables: tuple[str, ...]) -> "TrainingSet":
         period = required(recipe.periods.train, "periods.train", "to train on")
         observations, days = Observations.of(recipe, variables, period), reanalysis.days(period)
+        days = days[~np.isin(days, reanalysis.filled_days)]
         shared = days[np.logical_or.reduce([np.isin(days, field.days) for field in observations.fields])]
         if not len(shared):
             raise InputError(f"the observations and the reanalysis share no day in {period}")
@@ -87,6 +89,13 @@ class TrainingSet:
             first, *more = sorted({PurePath(header.asset.location).name for header in headers})
             described[role] = f"{first} and {len(more)} more" if more else first
         return described
+
+    def screening(self) -> Screening:
+        """Plan the checks of the reanalysis, in the test period too if it has that."""
+        periods = [self.period, self.reanalysis.predictors.reference]
+        with suppress(InputError):
+            return self.reanalysis.screening(*periods, self.recipe.periods.test or self.period)
+        return self.reanalysis.screening(*periods)
 
     def sites(self) -> np.ndarray:
         return self.observations.sites(self.recipe.target, self.days)

@@ -85,6 +85,8 @@ class Provenance:
     lag_correlations: dict[str, Any] = field(default_factory=dict)
     observed_order_violations: int | None = None
     doubts: list[str] | None = None
+    findings: list[dict[str, Any]] = field(default_factory=list)  # of the screening; each is a `Finding`
+    relations: dict[str, float] = field(default_factory=dict)  # between the reanalysis's channels, for a GCM to meet
 
     # What tells whether it is up to date
     fingerprint: str = ""  # of the settings, and of the files by their names, sizes and times

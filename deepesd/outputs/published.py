@@ -5,13 +5,16 @@ import logging
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from deepesd.compute.executor import Executor, Task, in_order
+from deepesd.days import Period
 from deepesd.downscaling.cache import extract
 from deepesd.downscaling.harmonize import Statistics
 from deepesd.downscaling.job import Job, predictor_checksums, publish
+from deepesd.downscaling.screen import Verdict
 from deepesd.errors import DeepESDError, InputError
 from deepesd.inputs.format1 import files_with_todays_values
 from deepesd.outputs.work import Work
@@ -19,12 +22,14 @@ from deepesd.publish.names import DAILY
 from deepesd.publish.records import STATE, Record, State, Status, output_status, read_record, save_record
 from deepesd.readable import Readable
 from deepesd.revisions import has_todays_downscaling
+from deepesd.screening.findings import FaultError, refuse_faults, warn_of_suspects
 from deepesd.storage import digest, write_json
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _STAGGER = 7  # files by which shards that share a member start apart, so that they do not wait for each other
+_MOST_NAMED = 24
 _OTHER_VALUES = "its sources now give other values"
 
 
@@ -81,10 +86,61 @@ def run_jobs(
         reading = reading_of(its_jobs)
         start = (shard - 1) * _STAGGER % len(reading)
         members |= dict.fromkeys(reading[start:] + reading[:start], member)
+        members |= dict.fromkeys(its_jobs[0].screenings, member)
         # A job waits for all of the member's reading: long tasks that start together leave no worker idle at the end.
         members |= dict.fromkeys((replace(job.task(function), after=reading) for job in its_jobs), member)
     for task, value, error in executor.run(title, list(members), with_gpus=True):
+        if isinstance(value, Verdict):
+            warn_of_suspects(value.findings)
         yield members[task], value if task.function is function else None, error
+
+
+def screened(work: Work, left: Sequence[Job], result: Production) -> list[Job]:
+    """Make each job wait for the screening of its member. A fault that is known already fails the member at once.
+
+    A member with nothing left to write is judged only as far as that reads no source.
+    """
+    with_work = {job.run.member for job in left}
+    faulty = set()
+    for member, screenings in work.screenings.items():
+        known = (each.of_headers if member in with_work else each.known_findings() for each in screenings)
+        findings = list(chain(*known))
+        warn_of_suspects(findings)
+        try:
+            refuse_faults(findings)
+        except FaultError as error:
+            result.add(member, None, with_files_resting_on(error, work, member))
+            faulty.add(member)
+    tasks = {member: tuple(each.task for each in work.screenings[member]) for member in with_work - faulty}
+    return [replace(job, screenings=tasks[job.run.member]) for job in left if job.run.member in tasks]
+
+
+def with_files_resting_on(error: DeepESDError | None, work: Work, member: str) -> DeepESDError | None:
+    """Add to a fault in a member's inputs which of its published files were made from those days."""
+    if not isinstance(error, FaultError):
+        return error
+    hit = [(fault.experiment, Period(fault.first, fault.last)) for fault in error.faults]
+    paths = [
+        file.path
+        for job in work.jobs
+        if job.run.member == member
+        and any(name == other and days.overlaps(faulty) for name, days in job.sources for other, faulty in hit)
+        for file in job.files
+        if (work.root / file.path).exists()
+    ]
+    return InputError(f"{error}{resting_on(work.root, paths)}")
+
+
+def resting_on(root: Path, paths: Sequence[str]) -> str:
+    """Name the published files that a fault has gone into, as the end of its message."""
+    if not paths:
+        return ""
+    names = [Path(path).name for path in paths[:_MOST_NAMED]]
+    more = f", and {len(paths) - len(names)} more" if len(paths) > len(names) else ""
+    return (
+        f"\n  {len(paths)} published files under {root} rest on this, and are left as they are: "
+        f"{', '.join(names)}{more}. Mend the input, and publish a new version"
+    )
 
 
 def settle_unchecked(

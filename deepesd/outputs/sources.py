@@ -49,6 +49,7 @@ class JobInputs:
     harmonizer: Harmonizer
     reading: tuple[Task, ...]
     statistics: Mapping[str, Task]
+    sources: list[tuple[str, Period]]
     methods: dict[str, Method]
     origins: dict[str, Origin]
 
@@ -75,9 +76,11 @@ def gcm_inputs(
     treatment = window.block_of_day, run.recipe.harmonization.method, run.regridding.key
     methods = {}
     origins = {}
+    spans = []
     for model, planner in planners.items():
         signal = planner.signal(experiment, days)
         sources = [window.source, *run.sources([*window.harmonizer.keys, *signal.keys])]
+        spans += [(source.experiment, Period.spanning(source.days)) for source in sources]
         settings = _gcm_settings(run.recipe, model)
         methods[model.name] = Method(Networks(model.runner), signal)
         origins[model.name] = Origin(
@@ -90,6 +93,7 @@ def gcm_inputs(
         harmonizer=window.harmonizer,
         reading=window.reading,
         statistics=run.statistics,
+        sources=list(dict.fromkeys(spans)),
         methods=methods,
         origins=origins,
     )
@@ -224,6 +228,7 @@ class OutOfFoldSource:
             harmonizer=Harmonizer(),
             reading=reading,
             statistics={},
+            sources=[("", self.training)],
             methods={model.name: Method(Networks(model.runner, tuple(folds), folds_keep_shift=True), Signal())},
             origins={model.name: origin},
         )

@@ -1,6 +1,6 @@
 """Find all that a recipe asks to be published, and the jobs that write it, from catalogs and file headers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -14,8 +14,10 @@ from deepesd.compute.executor import HERE, Executor
 from deepesd.compute.progress import counted
 from deepesd.downscaling.job import Job, OutputFile, RunId
 from deepesd.downscaling.predictors import GcmPredictors
-from deepesd.downscaling.signal import nearest_temperature
+from deepesd.downscaling.screen import Screening, climate_of
+from deepesd.downscaling.signal import SignalPlanner, nearest_temperature
 from deepesd.errors import InputError, RecipeError
+from deepesd.experiments import is_past
 from deepesd.inputs.gcm import (
     Unusable,
     catalog_table,
@@ -41,6 +43,7 @@ from deepesd.publish.names import DAILY, file_spans
 from deepesd.publish.records import Record, default_version, read_record
 from deepesd.recipe.schema import Recipe, required
 from deepesd.revisions import downscaler_version
+from deepesd.screening.climate import Climate
 
 _MOST_REASONS = 10
 
@@ -55,6 +58,7 @@ class Work:
     unusable: list[Unusable] = field(default_factory=list)
     files: list[OutputFile] = field(default_factory=list)
     jobs: list[Job] = field(default_factory=list)  # a shard's own, of trained models and of sources that are at hand
+    screenings: dict[str, list[Screening]] = field(default_factory=dict)  # by the member's id
     share: Share | None = None
     evaluation_error: InputError | None = None  # why the evaluation run cannot be made
 
@@ -117,6 +121,8 @@ class WorkFinder:
                 self.recipe, run, driver, source.model, first_day=source.days[0], is_out_of_fold=True
             )
             self._add_run(work, run, source.days, list(datasets), source.plan_inputs())
+            if model.runner:
+                work.screenings.setdefault(member.id, []).append(source.reanalysis.screening(source.training))
 
     def _add_gcms(self, work: Work, models: Sequence[PlannedModel], executor: Executor) -> None:
         groups: dict[str, list[PlannedModel]] = {}
@@ -162,6 +168,7 @@ class WorkFinder:
             plan_inputs = partial(gcm_inputs, gcm, planners, experiment) if gcm and planners else None
             self._add_run(part, run, days, datasets, plan_inputs)
         work.members.append((coverage, predictors))
+        work.screenings.setdefault(coverage.member.id, []).extend(screenings_of(planners))
         work.files += part.files
         for job in part.jobs:
             if not work.share or work.share.holds(coverage.member, job.run.experiment, job.days):
@@ -195,8 +202,17 @@ class WorkFinder:
                     device=self.recipe.cluster.device,
                     reading=inputs.reading,
                     statistics=inputs.statistics,
+                    sources=inputs.sources,
                 )
                 work.jobs.append(job)
+
+
+def screenings_of(planners: Mapping[TrainedModel, SignalPlanner]) -> Iterator[Screening]:
+    """Plan the checks of the predictors that these models share, and of the GCM's own variables that they follow."""
+    for number, (model, planner) in enumerate(planners.items()):
+        if not number:
+            yield Screening.of_gcm(planner.run, climate_of(model.runner.metadata, model.predictors.months))
+        yield from (Screening.of_gcm(variable, Climate()) for variable in planner.variables_on_cells)
 
 
 def _file_of(dataset: OutputDataset, version: str, days: np.ndarray, origin: Origin) -> OutputFile:
@@ -228,7 +244,7 @@ def no_usable_member(reasons: list[tuple[str, str]]) -> InputError:
 def check_member_paths_differ(work: Work) -> None:
     """Refuse a CMIP6 and a CMIP7 model of one name, whose historical files would have the same paths."""
     owners: dict[str, str] = {}
-    for file in (file for file in work.files if file.sampling.experiment == "historical"):
+    for file in (file for file in work.files if is_past(file.sampling.experiment)):
         member = file.sampling.member
         if file.path not in owners:  # the other may have been produced earlier
             record = read_record(work.root, file.path) if (work.root / file.path).exists() else None

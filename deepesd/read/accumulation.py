@@ -129,6 +129,8 @@ def describe_totals(store: Store, array: Array, time: Array, asset: Asset, varia
     untouched = delivered and re.match("seconds since 1970|hours since 1900", time.text("units")) and bounds is None
     vouched = asset.units and (asset.shift or not (untouched or (not array.text("units") and not is_rate)))
     raw = ecmwf and 1 in (factor(own_units, "m"), factor(own_units, "J m-2")) and not vouched
+    # A total that ends in the morning, as CERRA-Land's does, is mostly of the day before its stamp.
+    raw = raw or bool(untouched and not is_rate and not vouched and daily and 0.01 < stamps[0] % 1 < 0.49)
     return Totals(
         is_rate=is_rate,
         at_end=at_end,
@@ -153,7 +155,9 @@ def decide(totals: Totals, steps: int, bounded: bool, stretches: Iterable[Stretc
         if totals.raw:
             raise unclear_window(
                 "it has one ECMWF total a day. At 00 UTC that is the day before in ERA5-Land (`running`, or units per "
-                "day and a shift of -1), and a single hour in ERA5; or it is a daily sum of your own (`forward`)"
+                "day and a shift of -1), and a single "
+                "hour in ERA5. At 06 UTC it is the day before in CERRA-Land (`forward` and a shift of -1). Or it is "
+                "a daily sum of your own (`forward`)"
             )
         if totals.at_end and not totals.is_rate and 0 < totals.hours < 12:
             raise unclear_window(f"its one total a day covers only {totals.hours:g} hours")

@@ -96,6 +96,9 @@ class Field:
         _refuse_other_stations(headers, used[0], days)
         for line in overlaps(headers, days):
             log.warning(line)
+        if snapshot := next((header for header in used if header.snapshot), None):
+            message = "%s: %s %s, and passes for the day's mean. Fetch daily means, or at least four hours of each day"
+            log.warning(message, snapshot.asset.location, name, snapshot.snapshot)
         if regrid:
             for header in used:
                 regridder_for(header, *regrid)

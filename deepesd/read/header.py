@@ -1,16 +1,17 @@
 """What a file holds, from its metadata and coordinates alone."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from deepesd.days import iso
+from deepesd.days import distinct, is_among, iso
 from deepesd.errors import InputError
 from deepesd.read.accumulation import Totals, decide, describe_totals, units_of, window_of
-from deepesd.read.formats.arrays import Array, Store
+from deepesd.read.formats.arrays import IS_GRIB, Array, Store
 from deepesd.read.horizontal import GridLayout, find_layout
 from deepesd.read.naming import cds_statistic, find_variable, refuse_daily_mean
 from deepesd.read.store import AbsentError, Asset, identity, is_table, open_store
@@ -25,6 +26,13 @@ from deepesd.read.timeaxis import (
 )
 from deepesd.read.units import conversion
 from deepesd.variables import lookup
+
+_DATASET = {
+    "model": ("source_id", "model_id"),
+    "driving model": ("driving_source_id", "driving_model_id"),
+    "model version": ("version_realization", "rcm_version_id"),
+    "variant": ("driving_variant_label", "variant_label", "driving_model_ensemble_member"),
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +54,20 @@ class Header:
     parts: tuple["Header", ...] = ()  # of a day that is split over files: each file with its steps of that day
     totals: Totals | None = None  # while it is open what time its values were summed over
     companions: tuple[tuple[Asset, str], ...] = ()  # with their identities: the files that a short one is judged with
+    snapshot: str = ""  # what shows that each day is one moment, and no mean
+    is_preliminary: bool = False  # it holds ERA5T
+    dataset: dict[str, str] = field(default_factory=dict)  # the attributes that say whose run it is
+    parent: tuple[str, str] = ("", "")  # the experiment and the variant that it continues, by its attributes
+
+    def filling(self, days: np.ndarray) -> "Header":
+        """Let the day before stand in for each of these days that the file lacks, or at its start, the day after."""
+        absent = days[~is_among(days, self.time.days)]
+        if not len(absent):
+            return self
+        every = distinct(self.time.days, absent)
+        records = self.time.records[np.maximum(np.searchsorted(self.time.days, every, "right") - 1, 0)]
+        filled = tuple(sorted([*self.time.filled, *absent.tolist()]))
+        return replace(self, time=replace(self.time, days=every, records=records, filled=filled))
 
 
 @contextmanager
@@ -189,4 +211,34 @@ def _header(store: Store, asset: Asset, array: Array, levels: dict[str, dict[str
         institution=store.text("driving_institution_id", "institution_id", "institute_id"),
         description=store.text("driving_source", "source"),
         totals=totals,
+        snapshot=_snapshot(store, array, asset, time) if not variable.totals and not variable.extreme else "",
+        is_preliminary=_is_preliminary(store, array),
+        dataset={name: store.text(*names) for name, names in _DATASET.items() if store.text(*names)},
+        parent=(store.text("parent_experiment_id"), store.text("parent_variant_label", "parent_experiment_rip")),
     )
+
+
+def _snapshot(store: Store, array: Array, asset: Asset, time: TimeAxis) -> str:
+    """Say what shows one value a day to be of one moment. Daily means keep many attributes of their hours."""
+    methods, history = array.text("cell_methods"), store.text("history")
+    is_reduced = "time: mean" in methods or re.search("mean|avg|resample", history) or cds_statistic(store, asset)
+    if time.steps > 1 or time.minute is None or time.minute % 60 or is_reduced:
+        return ""
+    is_instant = array.text("GRIB_stepType") == "instant" or "grib_to_netcdf" in history
+    # xarray stamps daily means at midnight too, but drops what else lies along the time axis.
+    is_as_fetched = store.attrs.get(IS_GRIB) or "grib_to_netcdf" in history or _versions(store, array) is not None
+    if "time: point" in methods or (is_instant and (time.minute or is_as_fetched)):
+        return f"is a snapshot at {time.minute // 60:02d}:00 UTC of each day"
+    return ""
+
+
+def _versions(store: Store, array: Array) -> Array | None:
+    """Find the `expver` that the CDS gives each time step."""
+    versions = store.arrays.get("expver")
+    return versions if versions and "expver" not in array.dims and versions.dims else None
+
+
+def _is_preliminary(store: Store, array: Array) -> bool:
+    stated = store.arrays.get("expver")
+    labels = np.ravel(stated.get(...)).tolist() if stated else [array.text("GRIB_experimentVersionNumber")]
+    return any(re.fullmatch(r"(b')?0*5(\.0)?'?", str(label)) for label in labels)

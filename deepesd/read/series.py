@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from deepesd.days import distinct, is_among, runs_of, same_calendar, to_ordinals
+from deepesd.days import distinct, is_among, month_day_of, runs_of, same_calendar, shifted, to_ordinals
 from deepesd.errors import InputError
 from deepesd.read import remote
 from deepesd.read.accumulation import Stretch, decide
@@ -28,6 +28,7 @@ _STRETCH_DAYS = 4
 _MOST_STRETCHES = 100
 _TILE = 128  # cells along each side
 
+_LEAP_DAY = 229
 _SLACK = 10  # minutes
 
 
@@ -196,8 +197,10 @@ def days_held(headers: Iterable[Header], channel: str) -> np.ndarray:
 
 
 def by_preference(headers: Iterable[Header]) -> list[Header]:
-    """Where files overlap, the one that starts later wins; then the longer; then the later name."""
-    return sorted(headers, key=lambda h: (h.time.days[0], len(h.time.days), h.asset.location), reverse=True)
+    """Where files overlap, final ERA5 wins over ERA5T; then the later start, the longer file and the later name."""
+    return sorted(
+        headers, key=lambda h: (not h.is_preliminary, h.time.days[0], len(h.time.days), h.asset.location), reverse=True
+    )
 
 
 def assign(preferred: Sequence[Header], channels: Sequence[str], days: np.ndarray) -> list[FileSlice]:
@@ -220,6 +223,27 @@ def assign(preferred: Sequence[Header], channels: Sequence[str], days: np.ndarra
                 taken[own.tobytes()] = FileSlice(header, (*(before.channels if before else ()), channel), own)
         file_slices += taken.values()
     return sorted(file_slices, key=lambda file_slice: (file_slice.days[0], file_slice.channels))
+
+
+def fillable(missing: np.ndarray, headers: Iterable[Header], channel: str, most_in_a_row: int) -> dict[Header, Header]:
+    """Fill short gaps, and the leap days of a run that has none. Returns the headers that change, with their new form.
+
+    A gap is filled by the file of the day before it, or else by that of the day after it.
+    """
+    headers = [header for header in by_preference(headers) if channel in header.levels and not header.parts]
+    if not headers or not len(missing):
+        return {}
+    calendar = headers[0].time.calendar
+    read = distinct(*(header.time.days[~np.isin(header.time.days, header.time.filled)] for header in headers))
+    has_no_leap_days = calendar != "360_day" and _LEAP_DAY not in month_day_of(read)
+    hosts: dict[Header, list[np.ndarray]] = {}
+    for run in runs_of(to_ordinals(missing, calendar) - np.arange(len(missing))):
+        gap = missing[run]
+        if len(gap) <= most_in_a_row or (has_no_leap_days and (month_day_of(gap) == _LEAP_DAY).all()):
+            beside = [shifted(gap[:1], -1, calendar), shifted(gap[-1:], 1, calendar)]
+            if holders := [header for day in beside for header in headers if is_among(day, header.time.days)[0]]:
+                hosts.setdefault(holders[0], []).append(gap)
+    return {header: header.filling(np.concatenate(gaps)) for header, gaps in hosts.items()}
 
 
 def overlaps(headers: Iterable[Header], days: np.ndarray) -> list[str]:

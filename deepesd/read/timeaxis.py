@@ -17,6 +17,7 @@ _HALF_SECOND = 0.5 / 86400
 _ROUNDING = 3 / 1440  # days; how far float32 can move a stamp
 _NOT_DAILY = "deepesd needs daily or sub-daily values"
 _DATE_NUMBERS = r"(?i)day as %Y%m%d|yyyymmdd$"
+_JULIAN_DAYS = "julian_day"  # of the IRI Data Library
 _COARSE = (
     r"\b(annual|yearly|seasonal|monthly|weekly|pentad|dekad(al)?|over (days|months|years))\b"
     r"|(/|per )(mon|month|yr|year)\b|(mon|month|yr|year)-1"
@@ -43,10 +44,12 @@ class TimeAxis:
     fragments: dict[int, dict[int, int]] = field(default_factory=dict)  # days cut by the file's ends: minute: record
     window: Window = Window()
     first_unused: float = np.inf  # the earliest stamp that the window passes over, in days since the epoch
+    filled: tuple[int, ...] = ()  # those of the days that the file lacks, and whose records are another day's
 
 
 def is_time(array: Array) -> bool:
-    return " since " in array.text("units").lower() or bool(re.match(_DATE_NUMBERS, array.text("units")))
+    units = array.text("units")
+    return " since " in units.lower() or units == _JULIAN_DAYS or bool(re.match(_DATE_NUMBERS, units))
 
 
 def clock_rank(clock: Array) -> tuple[bool, ...]:
@@ -211,6 +214,10 @@ def _dates(stamps: np.ndarray) -> np.ndarray:
 def _ordinals(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
     if not (np.abs(values) < 1e19).all():
         raise InputError("its time axis has missing values")
+    if units == _JULIAN_DAYS:
+        if values.min() < 2e6:
+            raise InputError(f"its time axis, in {units!r}, holds numbers that are no astronomical Julian days")
+        return _ordinals(values - 2440587.5, "days since 1970-01-01", calendar)
     if re.match(_DATE_NUMBERS, units):
         if not ((values > 200101) & (values < 90000101)).all():
             raise InputError(f"its time axis, in {units!r}, holds numbers that are no dates")

@@ -58,6 +58,7 @@ class Recipe(RecipeSection):
     )
     seed: int = Field(0, ge=0, lt=2**63)
     predictors: PredictorSection = PredictorSection()
+    accept: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
     observations: Sources = Field(default_factory=dict)
     target: Target = Target()
     periods: Periods = Periods()

@@ -19,7 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from deepesd.days import Period
+from deepesd.days import MOST_MISSING_DAYS, Period
 from deepesd.errors import InputError, RecipeError
 from deepesd.publish.profiles import CORDEX
 from deepesd.recipe.values import (
@@ -119,6 +119,8 @@ class PredictorGrid(Box):
 class Target(Box):
     mask: Location | None = None
     min_coverage: float = Field(0.8, gt=0, le=1)
+    # Left out of dumps, so that models from before this key stay up to date.
+    exclude: Annotated[tuple[str, ...], BeforeValidator(listed)] = Field((), exclude=True)
 
 
 class PredictorSection(RecipeSection):
@@ -224,6 +226,8 @@ class Ensemble(RecipeSection):
     select: Queries = ()
     experiments: dict[Id, Span] = Field(min_length=1)
     mix_versions: bool = False
+    max_missing_days: int = Field(0, ge=0, le=MOST_MISSING_DAYS)
+    parents: dict[Id, Id] = Field(default_factory=dict)
     corrections: Annotated[tuple[Correction, ...], BeforeValidator(listed)] = ()
 
 

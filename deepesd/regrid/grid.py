@@ -81,6 +81,13 @@ class Grid:
             return lat, lon
         return self.lat, self.lon
 
+    def site_name(self, site: int) -> str:
+        """Name a station or a cell, by its flat position, for a message."""
+        if self.station_ids is not None:
+            return f"station {self.station_ids[site]}"
+        lat, lon = (points.flat[site] for points in self.points())
+        return f"the cell at lon {lon:.5g}, lat {lat:.5g}"
+
     def matches(self, other: "Grid") -> bool:
         if self.shape != other.shape or self.station_ids != other.station_ids:
             return False

@@ -24,9 +24,11 @@ from deepesd.reports.ensemble_sections import (
     yearly_extremes_section,
     yearly_section,
 )
+from deepesd.reports.findings import findings_section
 from deepesd.reports.page import PageSection, Report, change_units, number, some_of, variable_name, write_report
 from deepesd.reports.predictors import outside_table, predictor_section, rejection_table
 from deepesd.reports.style import house_style
+from deepesd.screening.findings import Finding
 from deepesd.targets import target_variable
 
 _LEAST_COVERAGE = 0.9
@@ -60,6 +62,7 @@ def write_ensemble_report(
     regions: Mapping[str, Regions],
     *,
     checks: Sequence[PredictorCheck] = (),
+    findings: Sequence[Finding] = (),
     facts: Mapping[str, str] | None = None,
     warnings: Sequence[str] = (),
     results: Sequence[str] = (),
@@ -75,6 +78,7 @@ def write_ensemble_report(
     groups: dict[str, xr.Dataset] = {}
     parts: dict[str, list[pd.DataFrame]] = {}
     with house_style():
+        sections += [findings_section(findings)] if findings else []
         for variable in variables:
             own = regions[variable]
             combined = combine([run for run in runs if run.variable == variable], observed.get(variable), own)

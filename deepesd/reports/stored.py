@@ -9,6 +9,7 @@ from deepesd.model.metadata import Provenance
 from deepesd.recipe.schema import Recipe
 from deepesd.reports.page import FORMAT_VERSION, Report, sentence_case
 from deepesd.results import Result, StoredResult
+from deepesd.screening.findings import Finding, accepting
 from deepesd.storage import digest
 
 PERFECT_MODEL = "perfect-model"
@@ -41,6 +42,11 @@ def doubts_of(provenances: Iterable[Provenance]) -> list[str]:
     """List what training found doubtful about the observations. It opens both reports."""
     doubts = [doubt for provenance in provenances for doubt in provenance.doubts or ()]
     return [f"{sentence_case(doubt)}." for doubt in dict.fromkeys(doubts)]
+
+
+def findings_of(recipe: Recipe, provenances: Iterable[Provenance]) -> list[Finding]:
+    """List what training found in the reanalysis and the observations."""
+    return accepting((Finding(**each) for provenance in provenances for each in provenance.findings), recipe.accept)
 
 
 def tested_settings(recipe: Recipe) -> str:

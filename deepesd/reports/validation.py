@@ -16,9 +16,11 @@ from deepesd.evaluate.sites import layout_of
 from deepesd.evaluate.validation import FOLDS, TEST
 from deepesd.reports.basemap import Basemap
 from deepesd.reports.charts import chart_grid
+from deepesd.reports.findings import findings_section
 from deepesd.reports.page import Image, PageSection, Report, with_error_units, write_report
 from deepesd.reports.style import colours_of, house_style
 from deepesd.reports.validation_sections import extremes_section, order_section, realizations_section, skill_section
+from deepesd.screening.findings import Finding
 
 _DRAWING_SECONDS = 0.5  # for a section
 _SHORT_TEST = 300  # days
@@ -42,6 +44,7 @@ def write_validation_report(
     realizations: Sequence[xr.Dataset] = (),
     order: pd.DataFrame | None = None,
     losses: Sequence[LossHistory] = (),
+    findings: Sequence[Finding] = (),
     facts: Mapping[str, str] | None = None,
     warnings: Sequence[str] = (),
     executor: Executor = HERE,
@@ -54,7 +57,7 @@ def write_validation_report(
     tested = [each.attrs["matched_days"] for each in assessments if each.attrs["held_out"] == TEST]
     if tested and min(tested) < _SHORT_TEST:
         general.warnings.append(f"The test period has only {min(tested)} days, so scores of extremes are uncertain.")
-    drawings = []
+    drawings: list[Callable[[], PageSection]] = [partial(findings_section, findings)] if findings else []
     for variable in dict.fromkeys(each.attrs["variable"] for each in assessments):
         drawings += _drawings(
             {

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from deepesd.evaluate import statistics
 from deepesd.evaluate.realizations import TOO_SURE
+from deepesd.evaluate.sites import layout_of, site_names
 from deepesd.evaluate.validation import DETERMINISTIC, FOLDS, OBSERVED, SAMPLED, TEST
 from deepesd.reports.basemap import Basemap
 from deepesd.reports.charts import Boxes, box_plots, chart_grid, yearly_series
@@ -32,6 +33,8 @@ BENCHMARK = "GLM4 benchmark"
 HELD_OUT_WORDS = {TEST: "in the test period", FOLDS: "out of fold"}
 _WORSE_RMSE, _WORSE_ROCSS = 1.02, 0.01
 _WEAK = 0.3  # a correlation or a ROC skill score
+
+_WORST_SITES = 4
 
 _OBSERVED = "Observed"
 _LOST_CORRELATION = 0.1
@@ -104,6 +107,7 @@ def skill_section(assessment: xr.Dataset, basemap: Basemap, folds: xr.Dataset | 
     ]
     for group in np.array_split(names, math.ceil(len(names) / 4)):
         section.blocks.append(_maps(found, list(group), basemap))
+    section.blocks += [_worst_sites(found, model) for model in found["model"].values if model != BENCHMARK]
     for each in periods:
         for model in each["model"].values:
             if model != BENCHMARK:
@@ -111,6 +115,27 @@ def skill_section(assessment: xr.Dataset, basemap: Basemap, folds: xr.Dataset | 
                 section.results.append(f"{named}: {_result(each, model)}.")
                 section.warnings += [f"{named}: {text}" for text in _skill_warnings(each, model)]
     return section
+
+
+def _worst_sites(assessed: xr.Dataset, model: str) -> PageTable:
+    """List the sites with the largest errors and those with the weakest correlation, which a median hides."""
+    own = assessed.sel(model=model)
+    correlation = "spearman" if target_variable(own.attrs["variable"]).has_dry_days else "pearson"
+    scores = [own[name] for name in ("rmse", "mean_bias", correlation)]
+    errors, _, correlations = (score.values.ravel() for score in scores)
+    sites = dict.fromkeys([*np.argsort(-errors)[:_WORST_SITES], *np.argsort(correlations)[:_WORST_SITES]])
+    names = site_names(layout_of(own["rmse"]))
+    rows = [
+        [names[site], *(number(score.values.flat[site], score.attrs["units"], bare=True) for score in scores)]
+        for site in sites
+        if np.isfinite(errors[site])
+    ]
+    return PageTable(
+        f"The worst sites of {model}: the largest errors, and the weakest correlations. Look at the observations of a "
+        "site that stands far from the rest.",
+        ["Site", *map(score_label, scores)],
+        [*rows, ["Median of all sites", *(_median(score, bare=True) for score in scores)]],
+    )
 
 
 def ideal_score(name: str) -> float | None:

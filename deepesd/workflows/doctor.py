@@ -26,7 +26,7 @@ _PROBE_TIMEOUT = 300  # seconds
 
 
 @dataclass(frozen=True)
-class Finding:
+class Diagnosis:
     subject: str
     state: str
     remedy: str = ""
@@ -40,23 +40,23 @@ def _version(package: str) -> str | None:
         return None
 
 
-def examine() -> list[Finding]:
-    findings = [Finding("deepesd", f"{__version__}, on Python {sys.version.split()[0]}, with {allowed_cpus()} CPUs")]
+def examine() -> list[Diagnosis]:
+    findings = [Diagnosis("deepesd", f"{__version__}, on Python {sys.version.split()[0]}, with {allowed_cpus()} CPUs")]
     findings += [
-        Finding(name, _version(name) or "not installed") for name in ("dask", "xarray", "netCDF4", "intake-esm")
+        Diagnosis(name, _version(name) or "not installed") for name in ("dask", "xarray", "netCDF4", "intake-esm")
     ]
     runtimes = [f"{name} {version}" for name in ("onnxruntime", "onnxruntime-gpu") if (version := _version(name))]
     clash = "the two overwrite each other: uninstall both, then install one" if len(runtimes) > 1 else ""
-    findings.append(Finding("ONNX Runtime", " and ".join(runtimes) or "not installed", clash))
+    findings.append(Diagnosis("ONNX Runtime", " and ".join(runtimes) or "not installed", clash))
     for name, remedy in _OPTIONAL.items():
         findings.append(
-            Finding(name, version) if (version := _version(name)) else Finding(name, "not installed", remedy)
+            Diagnosis(name, version) if (version := _version(name)) else Diagnosis(name, "not installed", remedy)
         )
     findings += [_inference_on_cpu(), inference_on_cuda()]
     if _version("torch"):
         findings.append(_training_on_cuda())
     batch = [name for name, command in (("SLURM", "sbatch"), ("PBS", "qsub")) if shutil.which(command)]
-    return [*findings, Finding("batch system", " and ".join(batch) or "none found")]
+    return [*findings, Diagnosis("batch system", " and ".join(batch) or "none found")]
 
 
 def _run(*command: str) -> tuple[str, str]:
@@ -83,16 +83,16 @@ def _probe_inference(device: str) -> str:
     return failure.removeprefix("device cuda was asked for, but ").removesuffix(f". {CUDA_WAY_OUT}")
 
 
-def _inference_on_cpu() -> Finding:
+def _inference_on_cpu() -> Diagnosis:
     if cause := _probe_inference("cpu"):
-        return Finding("inference on cpu", "does not work", f"{cause}; install ONNX Runtime again", is_fatal=True)
-    return Finding("inference on cpu", "works")
+        return Diagnosis("inference on cpu", "does not work", f"{cause}; install ONNX Runtime again", is_fatal=True)
+    return Diagnosis("inference on cpu", "works")
 
 
-def inference_on_cuda() -> Finding:
+def inference_on_cuda() -> Diagnosis:
     if cause := _probe_inference("cuda"):
-        return Finding("inference on cuda", "does not work", f"{cause}; {cuda_remedy()}")
-    return Finding("inference on cuda", "works")
+        return Diagnosis("inference on cuda", "does not work", f"{cause}; {cuda_remedy()}")
+    return Diagnosis("inference on cuda", "works")
 
 
 def cuda_remedy() -> str:
@@ -121,8 +121,8 @@ def _needs_cuda_13() -> bool:
     return cuda_version.startswith("13.")
 
 
-def _training_on_cuda() -> Finding:
+def _training_on_cuda() -> Diagnosis:
     probe = "import torch; ones = torch.ones(1, 1, 3, 3, device='cuda'); torch.conv2d(ones, ones).item()"
     if cause := _probe(probe):
-        return Finding("training on cuda", "does not work", f"{cause}; it needs a GPU and a CUDA build of torch")
-    return Finding("training on cuda", "works")
+        return Diagnosis("training on cuda", "does not work", f"{cause}; it needs a GPU and a CUDA build of torch")
+    return Diagnosis("training on cuda", "works")

@@ -21,8 +21,10 @@ from deepesd.outputs.published import (
     reading_of,
     refuse_outdated,
     run_jobs,
+    screened,
     settle_unchecked,
     superseded_files,
+    with_files_resting_on,
 )
 from deepesd.outputs.sources import evaluation_member
 from deepesd.outputs.work import Work, WorkFinder, no_usable_member
@@ -103,14 +105,16 @@ def produce_found(finder: WorkFinder, executor: Executor, *, overwrite: bool) ->
     done = overwriting.begin() if overwrite else _done_already(work, executor, result)
     result.skipped = [work.root / draft.path for draft in drafts if draft.path in done]
     left = [replace(job, overwrite=overwrite) for job in only(work.jobs, {draft.path for draft in drafts} - done)]
+    left = screened(work, left, result)
     _clear_leftovers(recipe, work.root)
     try:
         if left:
             _check_room(recipe, left)
             _try_device(left[0], executor)
-        title = f"producing {len(drafts) - len(done)} files"
-        for outcome in run_jobs(executor, title, publish, left, shard=finder.shard[0] if finder.shard else 1):
-            result.add(*outcome)
+        title = f"producing {sum(len(job.files) for job in left)} files"
+        shard = finder.shard[0] if finder.shard else 1
+        for member, paths, error in run_jobs(executor, title, publish, left, shard=shard):
+            result.add(member, paths, with_files_resting_on(error, work, member))
         overwriting.finish()
     except BaseException:
         executor.close()  # no worker may write while the root is tidied

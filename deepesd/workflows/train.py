@@ -3,16 +3,18 @@
 import logging
 import shutil
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from deepesd.compute.executor import Executor
+from deepesd.downscaling.screen import Verdict
+from deepesd.errors import InputError
 from deepesd.fitting.fits import ModelFit, SharedData, holds_fit, link_network, set_aside
 from deepesd.fitting.review import review_data
 from deepesd.fitting.weather import weather_generators
-from deepesd.inputs.model_status import model_statuses, stamps
+from deepesd.inputs.model_status import ModelStatus, model_statuses, stamps
 from deepesd.inputs.models import (
     chosen,
     fold_folder,
@@ -28,8 +30,12 @@ from deepesd.inputs.training_set import TrainingSet, training_checksum
 from deepesd.model.folder import write_folder
 from deepesd.model.metadata import Provenance, ReanalysisStatistics
 from deepesd.model.runner import Runner
+from deepesd.outputs.published import resting_on
+from deepesd.outputs.work import output_root
+from deepesd.publish.records import records
 from deepesd.recipe.schema import Recipe
 from deepesd.revisions import REVISIONS, raised
+from deepesd.screening.findings import FaultError, refuse_faults, warn_of_suspects
 from deepesd.storage import atomic, digest, locked, sweep
 from deepesd.training.data import TrainingData
 from deepesd.training.entry import check_size
@@ -78,7 +84,9 @@ class OutdatedModel:
 def outdated_models(recipe: Recipe, executor: Executor, model: str | None = None) -> list[OutdatedModel]:
     """List the models that `train` would fit, each checked for what would stop it. No model is touched."""
     outdated = []
-    for name, (reason, training_set) in model_statuses(recipe, chosen(recipe, model), executor).items():
+    statuses = model_statuses(recipe, chosen(recipe, model), executor)
+    _refuse_known_faults(recipe, statuses)
+    for name, (reason, training_set) in statuses.items():
         if not training_set:  # it has a `path`, or is imported
             continue
         if recipe.periods.test and recipe.periods.test.overlaps(training_set.period):
@@ -96,6 +104,21 @@ def outdated_models(recipe: Recipe, executor: Executor, model: str | None = None
     return outdated
 
 
+def _refuse_known_faults(recipe: Recipe, statuses: dict[str, ModelStatus]) -> None:
+    """Refuse what the headers or the cache show of the reanalysis, also for models that are up to date."""
+    training_sets = {name: status.training_set for name, status in statuses.items() if status.training_set}
+    try:
+        for training_set in list(training_sets.values())[:1]:  # they share the reanalysis
+            refuse_faults(training_set.screening().known_findings())
+    except FaultError as error:
+        if not (trained := [name for name in training_sets if not statuses[name].reason]):
+            raise
+        variables = {variable for name in trained for variable in recipe.models[name].variables}
+        root = output_root(recipe)
+        paths = [record.path for record in records(root) if record.facets["variable_id"] in variables]
+        raise InputError(f"{error}\n  {', '.join(trained)} learnt from these days{resting_on(root, paths)}") from None
+
+
 def fit_models(recipe: Recipe, models: list[OutdatedModel], executor: Executor) -> None:
     """Fit the models and their folds, and put in place those that succeed. Then the first failure is raised."""
     if not models:
@@ -103,6 +126,9 @@ def fit_models(recipe: Recipe, models: list[OutdatedModel], executor: Executor) 
     sweep(recipe.workdir)
     doubts = _review_observations(recipe, models)
     first = models[0].training_set
+    screening = first.screening().task
+    verdict = executor.values("reading the reanalysis", [screening])[screening.key]
+    warn_of_suspects(verdict.findings)
     statistics = first.reanalysis.statistics(first.period, executor)  # the same for every model
     with ExitStack() as stack:
         for name in sorted(model.name for model in models):  # the same run may have been started twice
@@ -110,7 +136,7 @@ def fit_models(recipe: Recipe, models: list[OutdatedModel], executor: Executor) 
         prepared = []
         for model in models:
             data = stack.enter_context(model.training_set.arrays(statistics, model.sites))
-            prepared.append(_prepared(recipe, model, data, statistics, doubts[model.name]))
+            prepared.append(_prepared(recipe, model, data, statistics, doubts[model.name], verdict))
         # The largest go first, so that none is left to run alone at the end.
         fits = sorted((fit for each in prepared for fit in each.fits if not fit.is_done), key=lambda fit: -fit.memory)
         tasks = {task: fit for fit in fits for task in fit.tasks()}
@@ -144,7 +170,12 @@ class _PreparedModel:
 
 
 def _prepared(
-    recipe: Recipe, model: OutdatedModel, data: TrainingData, statistics: ReanalysisStatistics, doubts: list[str]
+    recipe: Recipe,
+    model: OutdatedModel,
+    data: TrainingData,
+    statistics: ReanalysisStatistics,
+    doubts: list[str],
+    verdict: Verdict,
 ) -> _PreparedModel:
     """Review a model's data, and describe its fit on all days and without each fold."""
     name = model.name
@@ -163,6 +194,8 @@ def _prepared(
         training_revision=REVISIONS["training"],
         trained_on=training_set.model_runs(),
         doubts=[*doubts, *(review.doubts or ())],
+        findings=[*map(asdict, verdict.findings), *review.findings],
+        relations=dict(verdict.relations),
     )
     metadata = training_set.metadata(section, statistics, model.sites)
     of_network = {key: value for key, value in settings.items() if key != "folds"}

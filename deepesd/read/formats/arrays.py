@@ -14,6 +14,9 @@ log = logging.getLogger(__name__)
 _GAP_CODES = 8  # more different values than this are data
 
 
+IS_GRIB = "deepesd_is_grib"  # an attribute of a store that was opened from GRIB itself
+
+
 @dataclass(frozen=True)
 class Array:
     name: str

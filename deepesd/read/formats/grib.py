@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from deepesd.errors import InputError
-from deepesd.read.formats.arrays import Array, Store
+from deepesd.read.formats.arrays import IS_GRIB, Array, Store
 from deepesd.read.formats.datasets import from_xarray
 from deepesd.read.formats.groups import joined
 
@@ -89,7 +89,8 @@ def _store(path: str, _version: tuple[int, int]) -> Store:
         variables.setdefault(tuple(message[key] for key in _ONE_VARIABLE), []).append(message)
     names = _names([messages[0] for messages in variables.values()])
     parts = {name: _variable(name, messages) for name, messages in zip(names, variables.values(), strict=True)}
-    return joined(parts) if len(parts) > 1 else parts[names[0]]
+    store = joined(parts) if len(parts) > 1 else parts[names[0]]
+    return replace(store, attrs=store.attrs | {IS_GRIB: True})
 
 
 def _names(firsts: Sequence[_Message]) -> list[str]:
@@ -134,6 +135,12 @@ def _variable(name: str, messages: list[_Message]) -> Store:
             attrs.pop(key, None)
     if not first["typeOfLevel"].startswith("isobaricIn"):
         attrs["level_desc"] = "surface, or another level that is no pressure"
+    if first["gridType"].startswith("regular") and not _odd_grid(attrs):
+        # ecCodes sorts the distinct longitudes of GRIB2 from 0 to 360, and leaves the values in their order.
+        in_order = np.atleast_1d(first["longitudes"])[: dataset.sizes["longitude"]]
+        dataset = dataset.assign_coords(longitude=dataset["longitude"].copy(data=in_order))
+        attrs = dataset.variables[name].attrs
+    attrs["GRIB_experimentVersionNumber"] = max(str(message["experimentVersionNumber"]) for message in messages)
     seconds = dataset[_TIME].values
     hours = np.array([length for _, length in sorted({m.valid_at: m.hours for m in messages}.items())])
     problem = clash or _odd_grid(attrs) or _odd_windows(first["stepType"], seconds, hours)

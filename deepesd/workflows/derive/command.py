@@ -99,6 +99,7 @@ def _derivations(recipe: Recipe, member: str | None, result: Production) -> list
         root=result.root,
         datasets=datasets,
         reference=recipe.periods.reference_or_default,
+        parents=recipe.ensemble.parents if recipe.ensemble else {},
         tables=recipe.publish.tables if recipe.publish else None,
     )
     chosen = _matching(datasets, member, result.root)

@@ -1,7 +1,7 @@
 """Which monthly and yearly files a published dataset gives, and their fingerprints."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
@@ -12,6 +12,7 @@ import numpy as np
 from deepesd.days import Period, canonical_calendar, runs_of, year_of
 from deepesd.errors import InputError
 from deepesd.etccdi import YearlyIndex, indices_of
+from deepesd.experiments import past_of
 from deepesd.publish.checks import months_of
 from deepesd.publish.datasets import Published
 from deepesd.publish.names import MONTHLY, YEARLY, Frequency, drs_path
@@ -29,6 +30,7 @@ class DerivationPlanner:
     root: Path  # absolute
     datasets: list[Published]  # all that the root holds
     reference: Period | None
+    parents: Mapping[str, str]
     tables: Path | None
 
     def derivation(self, dataset: Published) -> Derivation:
@@ -69,7 +71,8 @@ class DerivationPlanner:
 
     def _base_period(self, dataset: Published) -> BasePeriod | None:
         """The whole years of the run's own past that lie in the reference period, or all if none does."""
-        past = "evaluation" if dataset.experiment == "evaluation" else "historical"
+        listed = {each.experiment.lower() for each in self.datasets if each.member == dataset.member}
+        past = past_of([dataset.experiment], self.parents, listed)
         wanted = replace(dataset, experiment=past, paths=())
         for other in self.datasets:
             if replace(other, paths=()) == wanted:

@@ -12,17 +12,19 @@ from deepesd.catalog.coverage import Coverage
 from deepesd.compute.executor import HERE, Executor, is_quick
 from deepesd.days import Period, is_among
 from deepesd.errors import InputError
+from deepesd.inputs.gcm import Unusable
 from deepesd.inputs.model_status import planned_models
 from deepesd.inputs.models import PlannedModel
 from deepesd.inputs.observations import observed
 from deepesd.inputs.observed_means import doubts_about, observed_mean
 from deepesd.model.metadata import PredictorChoice, Predictors
-from deepesd.outputs.published import in_state, only, reading_of, settle_unchecked
+from deepesd.outputs.published import in_state, only, reading_of, settle_unchecked, with_files_resting_on
 from deepesd.outputs.sources import evaluation_member
 from deepesd.outputs.work import Work, WorkFinder, output_root
 from deepesd.publish.records import State, output_status
 from deepesd.readable import Readable
 from deepesd.recipe.schema import Recipe
+from deepesd.screening.findings import FaultError, accepting, refuse_faults, suspects
 from deepesd.targets import target_variable
 from deepesd.workflows.plan.protocol import still_asked
 
@@ -118,13 +120,14 @@ def plan_found(finder: WorkFinder, executor: Executor) -> Plan:
     if work.evaluation_error:
         problems.append(str(work.evaluation_error))
     files = _describe_files(work, models)
+    members, faulty = _screened_members(recipe, work)
     usable = None if finder.member else [coverage for coverage, _ in work.members]
     return Plan(
         root=str(work.root),
         version=work.version,
         models=[_describe_model(model, statuses[model.name].reason) for model in models],
-        members=[_describe_member(coverage) for coverage, _ in work.members],
-        unusable=[item.as_dict() for item in work.unusable],
+        members=members,
+        unusable=[item.as_dict() for item in [*faulty, *work.unusable]],
         files=files,
         output_bytes=sum(file["bytes"] for file in files if file["state"] not in (State.DONE, State.UNCHECKED)),
         cache_bytes=sum(_cache_bytes(coverage, predictors) for coverage, predictors in work.members),
@@ -198,6 +201,21 @@ def _cache_bytes(coverage: Coverage, predictors: PredictorChoice) -> int:
     return 4 * days * len(predictors.channels) * predictors.grid.size
 
 
+def _screened_members(recipe: Recipe, work: Work) -> tuple[list[dict[str, Any]], list[Unusable]]:
+    """Describe the usable members, and list those in whose headers or cached values a fault is known."""
+    members, faulty = [], []
+    for coverage, _ in work.members:
+        member = coverage.member
+        findings = [finding for each in work.screenings[member.id] for finding in each.known_findings()]
+        findings = findings or accepting(coverage.findings, recipe.accept)
+        try:
+            refuse_faults(findings)
+            members.append(_describe_member(coverage) | {"notes": [*coverage.notes, *suspects(findings)]})
+        except FaultError as error:
+            faulty.append(Unusable(member, str(with_files_resting_on(error, work, member.id)), is_failure=True))
+    return members, faulty
+
+
 def _describe_member(coverage: Coverage) -> dict[str, Any]:
     return {
         "id": coverage.member.id,
@@ -206,7 +224,6 @@ def _describe_member(coverage: Coverage) -> dict[str, Any]:
         "calendar": None if coverage.out_of_reach else coverage.calendar,
         "experiments": {name: str(Period.spanning(days)) for name, days in coverage.days.items()},
         "out_of_reach": coverage.out_of_reach or None,
-        "notes": coverage.notes,
     }
 
 

@@ -17,18 +17,20 @@ from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, EnsembleMember, Ru
 from deepesd.evaluate.predictors import PredictorCheck
 from deepesd.evaluate.sites import DOMAIN, Box, Regions
 from deepesd.evaluate.summary import month_names
+from deepesd.experiments import past_of
 from deepesd.inputs.gcm import catalog_table
 from deepesd.inputs.models import TrainedModel, load_model
 from deepesd.inputs.observations import observed
-from deepesd.outputs.work import output_root
+from deepesd.outputs.work import WorkFinder, output_root
 from deepesd.publish.datasets import mixed_datasets, published_datasets
 from deepesd.recipe.schema import Recipe, required
 from deepesd.reports.ensemble import write_ensemble_report
 from deepesd.reports.page import Report, some_of
-from deepesd.reports.stored import credit, doubts_of, perfect_model_verdict, stored_report
+from deepesd.reports.stored import credit, doubts_of, findings_of, perfect_model_verdict, stored_report
+from deepesd.screening.findings import Finding
 from deepesd.targets import TARGETS
 from deepesd.workflows.report.predictor_checks import PredictorCheckTask, check_predictors, predictor_checks
-from deepesd.workflows.report.runs import Frame, Series, published_series, raw_series, summarize_series
+from deepesd.workflows.report.runs import Frame, Series, driver_name, published_series, raw_series, summarize_series
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +58,7 @@ class _ReportInputs:
     predictor_checks: list[PredictorCheckTask] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # of the observations
+    findings: list[Finding] = field(default_factory=list)
 
 
 def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None) -> Report:
@@ -94,6 +97,10 @@ def report_on(executor: Executor, recipe: Recipe, regions: Mapping[str, Box] | N
     models = _models(recipe, work.left_out)
     work.doubts = doubts_of(model.provenance for model in models)
     _add_published(recipe, models, regions, work)
+    work.findings = [
+        *findings_of(recipe, (model.provenance for model in models)),
+        *_findings_in_members(recipe, models, work.series, executor),
+    ]
     ran = {(each.member.driver, each.experiment) for each in work.series if each.member}
     for frame in work.frames.values():
         _add_observed(recipe, frame, work)
@@ -114,6 +121,7 @@ def report_on(executor: Executor, recipe: Recipe, regions: Mapping[str, Box] | N
         [each.fingerprint for each in work.predictor_checks],
         work.left_out,
         work.doubts,
+        list(map(vars, work.findings)),
         perfect_model_verdict(recipe),
     ]
     return stored_report(recipe, "ensemble", inputs, partial(_write, recipe, work, executor))
@@ -127,6 +135,20 @@ def _models(recipe: Recipe, left_out: list[str]) -> list[TrainedModel]:
         except InputError as error:
             left_out.append(f"the predictors of {name} ({error})")
     return models
+
+
+def _findings_in_members(
+    recipe: Recipe, models: list[TrainedModel], published: list[Series], executor: Executor
+) -> list[Finding]:
+    """List what the screening has found. Only a member whose files record findings is read again for that."""
+    try:
+        screenings = WorkFinder(recipe).find(models, executor).screenings
+    except InputError:  # the report names the catalog or the member among what it leaves out
+        return []
+    noted = {series.member.driver for series in published if series.member and series.has_findings}
+    lost = [each.task for name in screenings if driver_name(name) in noted for each in screenings[name]]
+    list(executor.run("screening the members", lost))
+    return [finding for own in screenings.values() for each in own for finding in each.known_findings()]
 
 
 def _add_published(
@@ -163,13 +185,15 @@ def _add_published(
                 work.left_out.append(f"{series} (other sites or months than {first})")
         sites = first.field.during(first.field.days[:1]).lazy()[0].notnull().compute(scheduler="synchronous")
         experiments = _experiments(recipe, own)
-        baseline = _baseline(experiments.get(HISTORICAL) or experiments.get(EVALUATION), reference)
+        past = past_of(experiments.keys() - {EVALUATION}, recipe.ensemble.parents if recipe.ensemble else {})
+        baseline = _baseline(experiments.get(past) or experiments.get(EVALUATION), reference)
         work.frames[variable] = Frame(
             variable=variable,
             grid=first.field.grid,
             regions=Regions.of(sites, boxes),
             months=months,
             experiments=experiments,
+            past=past,
             baseline=baseline,
         )
         work.series += own
@@ -194,7 +218,7 @@ def _baseline(historical: Period | None, reference: Period | None) -> Period | N
 
 def _add_observed(recipe: Recipe, frame: Frame, work: _ReportInputs) -> None:
     """Over the whole historical period, for the yearly series."""
-    if recipe.observations and (period := frame.experiments.get(HISTORICAL, frame.baseline)):
+    if recipe.observations and (period := frame.experiments.get(frame.past, frame.baseline)):
         try:
             in_months = recipe.model_copy(update={"months": frame.months})
             work.series.append(Series(None, HISTORICAL, observed(in_months, frame.variable, period, frame.grid)))
@@ -266,6 +290,7 @@ def _write(recipe: Recipe, work: _ReportInputs, executor: Executor, path: Path) 
         observations,
         {frame.variable: frame.regions for frame in frames},
         checks=checks,
+        findings=work.findings,
         facts=facts,
         results=perfect_model_verdict(recipe),
         warnings=[*work.doubts, f"Left out: {some_of(left_out)}."] if left_out else work.doubts,

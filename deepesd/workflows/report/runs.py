@@ -17,7 +17,7 @@ from deepesd.catalog.missing import NotListedError
 from deepesd.catalog.search import search
 from deepesd.days import Period
 from deepesd.errors import InputError
-from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, EnsembleMember
+from deepesd.evaluate.ensemble import EVALUATION, EnsembleMember
 from deepesd.evaluate.series import READ_VALUES
 from deepesd.evaluate.sites import Regions
 from deepesd.evaluate.summary import future_periods, summarize
@@ -37,6 +37,7 @@ class Series:
     member: EnsembleMember | None
     experiment: str
     field: Field
+    has_findings: bool = False  # its files record some
 
     def __str__(self) -> str:
         if not self.member:
@@ -53,10 +54,11 @@ class Frame:
     regions: Regions
     months: tuple[int, ...]
     experiments: Mapping[str, Period]
+    past: str  # the experiment that the scenarios continue
     baseline: Period | None
 
     def is_baseline(self, experiment: str) -> bool:
-        return experiment == HISTORICAL or (experiment == EVALUATION and self.baseline is not None)
+        return experiment == self.past or (experiment == EVALUATION and self.baseline is not None)
 
     def periods(self, experiment: str) -> list[Period]:
         if self.is_baseline(experiment) and self.baseline:
@@ -130,7 +132,8 @@ def published_series(dataset: Published, with_training_id: bool) -> tuple[Series
         predictors=digest(predictors, dataset.training_id),
         seed=seed,
     )
-    return Series(member, dataset.experiment, field), tuple(map(int, attributes["months"].split()))
+    has_findings = attributes.get("deepesd_findings", "none") != "none"
+    return Series(member, dataset.experiment, field, has_findings), tuple(map(int, attributes["months"].split()))
 
 
 def raw_series(
@@ -140,7 +143,7 @@ def raw_series(
 
     A run that is listed but cannot be used gets a line in `notes`.
     """
-    within = {"experiment_id": [*frame.experiments, HISTORICAL], "variable_id": catalog.variable_names(frame.variable)}
+    within = {"experiment_id": [*frame.experiments, frame.past], "variable_id": catalog.variable_names(frame.variable)}
     selected = catalog.by_member(search(table, ensemble.select, within))
     drivers = {driver for driver, _ in ran}
     for source, rows in catalog.by_member(search(table, [], within)).items():
@@ -167,7 +170,7 @@ def _raw_field(
 ) -> Field:
     """The whole experiment; of a historical run that lacks some of it, as many RCMs do, the baseline."""
     attempts = [{experiment: frame.experiments[experiment]}]
-    if experiment == HISTORICAL and frame.baseline:
+    if experiment == frame.past and frame.baseline:
         # A historical period may reach into a scenario, which must then be asked for too.
         listed = {row.experiment for row in rows}
         scenarios = [item for item in frame.experiments.items() if is_scenario(item[0]) and item[0].lower() in listed]

@@ -18,7 +18,7 @@ from deepesd.evaluate.validation import FOLDS, TEST, stack_realizations
 from deepesd.inputs.models import TrainedModel, chosen, load_model
 from deepesd.recipe.schema import Recipe, required
 from deepesd.reports.page import Report
-from deepesd.reports.stored import credit, doubts_of, stored_report
+from deepesd.reports.stored import credit, doubts_of, findings_of, stored_report
 from deepesd.reports.validation import LossHistory, write_validation_report
 from deepesd.storage import scratch
 from deepesd.targets import target_variable
@@ -69,6 +69,7 @@ def validate_and_report(recipe: Recipe, executor: Executor = HERE) -> tuple[Scor
     hindcasts, notes = _hindcasts(recipe, models)
     scorings = [Scoring.of(hindcast) for hindcast in hindcasts]
     comparisons = _comparisons(scorings)
+    findings = findings_of(recipe, (model.provenance for model in models))
     values: dict[str, Any] = {}
 
     def write(path: Path) -> tuple[Report, bool]:
@@ -87,6 +88,7 @@ def validate_and_report(recipe: Recipe, executor: Executor = HERE) -> tuple[Scor
                 realizations=_realizations_side_by_side(comparisons, _realizations(scorings, values)),
                 order=pd.concat([values[task.key] for task in counting]) if counting else None,
                 losses=_losses(models),
+                findings=findings,
                 facts=_facts(recipe, models, hindcasts),
                 warnings=[
                     *doubts_of(model.provenance for model in models),
@@ -103,6 +105,7 @@ def validate_and_report(recipe: Recipe, executor: Executor = HERE) -> tuple[Scor
         [(each.hindcast.name, each.hindcast.model.section.method_id, each.fingerprint) for each in scorings],
         [each.fingerprint for each in comparisons],
         notes,
+        list(map(vars, findings)),
     ]
     report = stored_report(recipe, "validation", inputs, write)
     if not values:  # the report stood, and so as a rule do the scores
