@@ -40,6 +40,7 @@ nav:
       - Add humidity, wind and radiation: variables.md
       - Run on a cluster: hpc.md
       - Publish: publishing.md
+      - Keep an ensemble: keeping.md
       - Derive monthly means and indices: derived.md
       - Work in Python: python.md
       - Repeat the papers: papers.md

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _GROUPS = {
     "Get started": ["demo", "init", "doctor"],
     "Look at inputs": ["extract", "catalog", "predictors"],
-    "Make an ensemble": ["plan", "run", "train", "produce", "derive", "verify"],
+    "Make an ensemble": ["plan", "run", "train", "produce", "derive", "verify", "withdraw"],
     "Judge it": ["validate", "perfect-model", "report", "explain", "score", "indices"],
     "Try other methods": ["compare", "import-model", "cligan"],
 }
@@ -50,6 +50,10 @@ Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=YAML", help="Replace a recipe value. Repeatable.")
 ]
 MemberGlob = Annotated[str | None, typer.Option(metavar="GLOB", help="Only these members, as 'MPI-*'.")]
+Version = Annotated[
+    str | None, typer.Option(metavar="vYYYYMMDD", help="This version of the output. Default: the newest.")
+]
+Root = Annotated[Path, typer.Argument(metavar="ROOT", help="The output folder.", show_default=False)]
 OutputFile = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
 
 

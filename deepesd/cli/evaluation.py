@@ -6,7 +6,7 @@ import typer
 
 import deepesd
 from deepesd.cli import printing
-from deepesd.cli.app import MemberGlob, OutputFile, RecipePath, Settings, Workdir, WorkerCount, app, load
+from deepesd.cli.app import MemberGlob, OutputFile, RecipePath, Settings, Version, Workdir, WorkerCount, app, load
 from deepesd.cli.files import Files, PeriodText, Stations, Units
 
 Target = Annotated[str, typer.Option(metavar="NAME", help="tas, tasmin, tasmax, pr, hurs, sfcWind or rsds.")]
@@ -34,6 +34,7 @@ def report(
         list[str] | None,
         typer.Option(metavar="NAME=W,E,S,N", help="A box to average over. Repeatable. Default: the PRUDENCE regions."),
     ] = None,
+    version: Version = None,
     workdir: Workdir = None,
     workers: WorkerCount = None,
     settings: Settings = None,
@@ -42,7 +43,7 @@ def report(
     from deepesd.workflows.report.command import parse_regions
 
     regions = parse_regions(region or ())
-    printing.result(deepesd.report(load(recipe, workdir, workers, settings), regions=regions))
+    printing.result(deepesd.report(load(recipe, workdir, workers, settings), regions=regions, version=version))
 
 
 @app.command("perfect-model")

@@ -7,7 +7,7 @@ import typer
 
 import deepesd
 from deepesd.cli import printing
-from deepesd.cli.app import MemberGlob, OutputFile, RecipePath, Settings, Workdir, WorkerCount, app, load
+from deepesd.cli.app import MemberGlob, OutputFile, RecipePath, Root, Settings, Version, Workdir, WorkerCount, app, load
 
 catalog = typer.Typer(help="Make intake-esm catalogs.", no_args_is_help=True, rich_markup_mode=None)
 app.add_typer(catalog, name="catalog")
@@ -73,11 +73,28 @@ def derive(
     recipe: RecipePath,
     member: MemberGlob = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Write every file again, also if up to date.")] = False,
+    version: Version = None,
     workdir: Workdir = None,
     workers: WorkerCount = None,
     settings: Settings = None,
 ) -> None:
     """Publish monthly means and yearly ETCCDI indices of the daily files, skipping what is done."""
-    result = deepesd.derive(load(recipe, workdir, workers, settings), member=member, overwrite=overwrite)
+    result = deepesd.derive(
+        load(recipe, workdir, workers, settings), member=member, overwrite=overwrite, version=version
+    )
     printing.result(result)
     raise typer.Exit(0 if result.ok else 1)
+
+
+@app.command()
+def withdraw(
+    root: Root,
+    version: Annotated[str, typer.Argument(metavar="VERSION", help="Such as v20260131.", show_default=False)],
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why. It is kept in the root, for its users.")] = "",
+    undo: Annotated[bool, typer.Option("--undo", help="Bring a withdrawn version back.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Also if some datasets have no other version.")] = False,
+) -> None:
+    """Take a version out of the catalog, checksums and mapfiles. No data are deleted."""
+    from deepesd.workflows.withdraw import restore, withdraw
+
+    print(*(restore(root, version) if undo else withdraw(root, version, reason, force=force)), sep="\n")

@@ -9,7 +9,7 @@ import typer
 
 import deepesd
 from deepesd.cli import printing
-from deepesd.cli.app import MemberGlob, OutputFile, RecipePath, Settings, Workdir, WorkerCount, app, load
+from deepesd.cli.app import MemberGlob, OutputFile, RecipePath, Root, Settings, Workdir, WorkerCount, app, load
 from deepesd.compute.processes import start_fork_server
 from deepesd.errors import InputError
 
@@ -75,7 +75,7 @@ def produce(
 
 @app.command()
 def verify(
-    root: Annotated[Path, typer.Argument(metavar="ROOT", help="The output folder.")],
+    root: Root,
     tables: Annotated[Path | None, typer.Option(metavar="DIR", help="Official CMOR tables, to look ids up in.")] = None,
     workers: WorkerCount = None,
 ) -> None:

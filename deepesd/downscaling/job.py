@@ -23,6 +23,7 @@ from deepesd.errors import WorkError
 from deepesd.model.draws import Sampling
 from deepesd.model.runner import Runner
 from deepesd.publish.checks import ValueCheck
+from deepesd.publish.methods import claiming, method_in
 from deepesd.publish.profiles import Tables
 from deepesd.publish.records import STATE, Record, State, output_status, publishing
 from deepesd.publish.writer import FILL, writing
@@ -147,7 +148,8 @@ def publish(job: Job, statistics: Statistics) -> list[str]:
         for group in job.in_groups():
             checksums = predictor_checksums(group, statistics)
             drafts = [replace(file.draft, inputs=checksums[file.model]) for file in group.files]
-            with publishing(job.root, drafts) as parts:
+            methods = [(file.draft, method_in(file.attributes)) for file in group.files]
+            with publishing(job.root, drafts, claiming(job.root, methods, job.overwrite)) as parts:
                 _write(group, statistics, parts)
     return [file.path for file in job.files]
 

@@ -1,7 +1,7 @@
 """The recipe's models: where each is, what it was trained with, and its folds."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise, takewhile
@@ -19,6 +19,7 @@ from deepesd.model.metadata import PredictorChoice, Predictors, Provenance
 from deepesd.model.runner import Runner
 from deepesd.model.weather.generator import WeatherGenerator
 from deepesd.read import remote
+from deepesd.recipe.folder_methods import applied_method, write_method
 from deepesd.recipe.schema import Recipe, required
 from deepesd.recipe.sections import ModelSection
 from deepesd.regrid.grid import Grid
@@ -167,6 +168,15 @@ def load_model(recipe: Recipe, name: str) -> TrainedModel:
         target=metadata.target,
         runner=runner,
     )
+
+
+def keep_methods(recipe: Recipe, names: Iterable[str]) -> None:
+    """Record in the recipe's own model folders how it applies them. A folder with a `path` is never written to."""
+    for name in names:
+        if not recipe.models[name].path and is_trained(recipe, name):
+            metadata = Runner.load(folder_of(recipe, name), check=False).metadata
+            sampling = sampling_mode(name, recipe.models[name], metadata.distribution)
+            write_method(folder_of(recipe, name), applied_method(recipe, name, sampling, metadata.predictors))
 
 
 def earlier_weather(recipe: Recipe, name: str) -> dict[str, tuple[WeatherGenerator, ...]]:

@@ -103,6 +103,7 @@ def _publisher(publish: Publish, era: str, training: str) -> cordex.Publisher:
         training_id=publish.training_id,
         training=training,
         license=publish.license,
+        rerun=publish.rerun,
     )
 
 

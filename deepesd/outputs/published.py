@@ -18,7 +18,7 @@ from deepesd.downscaling.screen import Verdict
 from deepesd.errors import DeepESDError, InputError
 from deepesd.inputs.format1 import files_with_todays_values
 from deepesd.outputs.work import Work
-from deepesd.publish.names import DAILY
+from deepesd.publish.names import span_of
 from deepesd.publish.records import STATE, Record, State, Status, output_status, read_record, save_record
 from deepesd.readable import Readable
 from deepesd.revisions import has_todays_downscaling
@@ -225,10 +225,10 @@ class Overwriting:
 def superseded_files(work: Work, overwrite: bool) -> dict[str, str]:
     """Map published files to the planned ones that replace them under another name, as after a change of period."""
     planned = {file.path for file in work.files}
-    spans = {_span(file.path): file.path for job in work.jobs for file in job.files}
+    spans = {span_of(file.path): file.path for job in work.jobs for file in job.files}
     folders = {folder for folder, _ in spans}
     others = sorted({f"{f}/{file.name}" for f in folders for file in (work.root / f).glob("*.nc")} - planned)
-    superseded = {old: spans[_span(old)] for old in others if _span(old) in spans}
+    superseded = {old: spans[span_of(old)] for old in others if span_of(old) in spans}
     if superseded and not overwrite:
         raise InputError(
             f"{work.root / next(iter(superseded))} covers other days than the recipe now asks for. "
@@ -237,9 +237,3 @@ def superseded_files(work: Work, overwrite: bool) -> dict[str, str]:
     if kept := [old for old in others if old not in superseded]:
         log.warning("%d published files lie outside the recipe's periods and are kept, such as %s", len(kept), kept[0])
     return superseded
-
-
-def _span(path: str) -> tuple[str, int | None]:
-    """A file's dataset and five-year block."""
-    folder, _, name = path.rpartition("/")
-    return folder, DAILY.block_in_name(name)

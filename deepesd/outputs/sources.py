@@ -121,7 +121,10 @@ def _gcm_lineage(window: HarmonizationWindow) -> dict[str, str]:
     rows = {run.coverage.origin(file_slice.header) for source in sources for file_slice in source.file_slices}
     versions = {f"{row.experiment} {row.variable} {row.version or 'unversioned'}" for row in rows}
     splices = run.coverage.splices(window.source.experiment, window.source.file_slices)
+    settings = run.recipe.harmonization
+    has_blocks = settings.method in ("mean-variance", "own-statistics") and not settings.window
     return {
+        "deepesd_breaks": " ".join(map(str, sorted(settings.breaks))) if has_blocks and settings.breaks else "none",
         "deepesd_harmonization": _harmonization_text(run, window.harmonizer),
         "deepesd_regridding": Path(run.predictors.regrid).name,
         "deepesd_source_files": ", ".join(sorted(Path(header.asset.location).name for header in headers)),

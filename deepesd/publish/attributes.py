@@ -26,6 +26,7 @@ class Publisher:
     training_id: str
     training: str
     license: str
+    rerun: int = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,12 +106,18 @@ def _own(tables: Tables, publisher: Publisher, driver: DriverAttributes, method:
         "driving_experiment": driver.experiment,
         "driving_variant_label": driver.variant,
         "source_id": f"{method.method_id}-{publisher.training_id}",
-        "version_realization": f"v1-r{method.realization}",
+        "version_realization": f"v{publisher.rerun}-r{method.realization}",
     }
+    info = []
+    if publisher.rerun > 1:
+        info.append(f"A rerun, which replaces v{publisher.rerun - 1}")
     if method.realization > 1:
-        attributes["version_realization_info"] = (
-            f"Realization {method.realization}: the same model and predictors as in v1-r1, with other random draws"
+        first = f"v{publisher.rerun}-r1"
+        info.append(
+            f"Realization {method.realization}: the same model and predictors as in {first}, with other random draws"
         )
+    if info:
+        attributes["version_realization_info"] = ". ".join(info)
     if publisher.license:
         attributes["license"] = publisher.license
     return attributes
@@ -142,7 +149,7 @@ def _cmip5(tables: Tables, publisher: Publisher, driver: DriverAttributes, metho
         "driving_experiment_name": driver.experiment,
         "driving_experiment": f"{model}, {driver.experiment}, {driver.variant}",
         "model_id": f"{publisher.institution_id}-{method.method_id}",
-        "rcm_version_id": "v1" if method.realization == 1 else f"v1-r{method.realization}",
+        "rcm_version_id": f"v{publisher.rerun}" + (f"-r{method.realization}" if method.realization > 1 else ""),
     } | ({"license": publisher.license} if publisher.license else {})
 
 

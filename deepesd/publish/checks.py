@@ -1,10 +1,9 @@
-"""Check published files: daily ones, derived ones, and whether a run's were made alike. Checks yield their faults."""
+"""Check published files: daily and derived ones. Checks yield their faults."""
 
 import re
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -28,21 +27,6 @@ from deepesd.variables import lookup
 _BLOCK_VALUES = 8_000_000
 _STEPS = {"44": 0.44, "50": 0.44, "22": 0.22, "25": 0.22, "11": 0.11, "12": 0.11}
 _REGULAR_STEPS = {0.44: 0.5, 0.22: 0.25, 0.11: 0.125}
-
-Attributes = Mapping[str, str]
-
-_SHARED = (
-    "deepesd_model_hash",
-    "deepesd_sampling",
-    "deepesd_seed",
-    "deepesd_regridding",
-    "deepesd_harmonization",
-    "deepesd_reference_checksum",
-    "deepesd_signal",
-    "months",
-)
-_IN_THE_FIRST_RELEASE = {"deepesd_signal": "network"}  # its files have no such attribute
-WAY_OUT = "Finish the run that was begun: `deepesd produce`, with --overwrite if it replaces files"
 
 
 def months_of(file: netCDF4.Dataset) -> tuple[int, ...]:
@@ -321,42 +305,3 @@ def _tracking_id(path: Path) -> str | None:
             return getattr(file, "tracking_id", None)
     except OSError:
         return None
-
-
-def mixture(files: Mapping[Path, Attributes]) -> str | None:
-    """How the files of one member, variable, method and realization differ. None if they agree.
-
-    Where they differ, a change between them is no change of climate.
-    """
-    for name in _SHARED:
-        first_with: dict[str, Path] = {}
-        for path, attributes in files.items():
-            if (value := attributes.get(name, _IN_THE_FIRST_RELEASE.get(name))) is not None:
-                first_with.setdefault(str(value).partition(";")[0], path)
-        if len(first_with) > 1:
-            one, other, *_ = first_with.values()
-            return f"{name} differs between {_short(one)} and {_short(other)}"
-    periods = {
-        (path.parent, block): path
-        for path, attributes in files.items()
-        for block in _harmonization_blocks(path, attributes)
-    }
-    for (folder, block), (other_folder, other_block) in combinations(periods, 2):
-        if folder == other_folder and block.overlaps(other_block):
-            one, other = periods[folder, block], periods[folder, other_block]
-            return f"{_short(one)} is harmonized over {block}, and {_short(other)} over {other_block}"
-    return None
-
-
-def _harmonization_blocks(path: Path, attributes: Attributes) -> list[Period]:
-    """The harmonization blocks that the file's own days lie in."""
-    listed = str(attributes.get("deepesd_harmonization", "")).partition("; blocks ")[2]
-    dates = re.search(r"(\d{8})-(\d{8})\.nc$", path.name)
-    if not listed or not dates:
-        return []
-    own = Period(int(dates[1]), int(dates[2]))
-    return [block for block in map(Period.parse, listed.split(", ")) if block.overlaps(own)]
-
-
-def _short(path: Path) -> str:
-    return f"{path.parent.name}/{path.name}"

@@ -1,24 +1,30 @@
 """The published files of an output root, grouped into datasets."""
 
 import csv
-from contextlib import suppress
-from dataclasses import dataclass, replace
+import logging
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import xarray as xr
 
 from deepesd.errors import InputError
-from deepesd.publish.checks import WAY_OUT, mixture
-from deepesd.publish.names import DAILY
+from deepesd.publish.methods import WAY_OUT, Method, attributes_of, differences, method_in, mixture
+from deepesd.publish.names import DAILY, version_named, version_number
+from deepesd.publish.records import withdrawn_versions
 from deepesd.read.field import Field
 from deepesd.read.series import find_headers
-from deepesd.read.store import Asset, open_store
+from deepesd.read.store import Asset
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, order=True, kw_only=True)
 class Published:
-    """One variable of one run, in its newest version."""
+    """One variable of one run, in one version."""
 
     member: str
     experiment: str
@@ -26,89 +32,200 @@ class Published:
     training_id: str
     realization: int
     variable: str
+    version: str = field(default="", compare=False)
+    domain_id: str = field(default="", compare=False)
     paths: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return (
+            f"{self.variable} of {self.member}, {self.experiment}, {self.method_id}-r{self.realization}, {self.version}"
+        )
+
+    @property
+    def name(self) -> tuple[str, ...]:
+        """What stands for one method, with the version."""
+        return self.domain_id, self.variable, self.method_id, self.training_id
+
+    @cached_property
+    def method(self) -> Method:
+        return method_in(attributes_of(self.paths[0]))
 
     def field(self) -> Field:
         return Field.of(find_headers([Asset(path) for path in self.paths], [self.variable]), self.variable)
 
 
-def published_datasets(root: Path) -> list[Published]:
-    """The daily ones, from the root's catalog. The root may have moved since it was written."""
+class Selection(NamedTuple):
+    """The daily datasets that make up one version of a root."""
+
+    version: str
+    is_newest: bool
+    datasets: list[Published]
+    left_out: list[str]  # those of older versions that were made otherwise, each with the difference
+
+
+def select_version(root: Path, version: str | None = None) -> Selection:
+    """Take each dataset from its newest version up to `version`, if that was made as the newest of its name was."""
+    catalogued = _catalogued(root)
+    versions = sorted({dataset.version for dataset in catalogued}, key=version_number)
+    version = version_named(version) if version else versions[-1]
+    if withdrawal := withdrawn_versions(root).get(version):
+        raise InputError(f"{version} of {root} is withdrawn: {withdrawal['reason']}")
+    if version not in versions:
+        raise InputError(f"{root} has no version {version}; it has {', '.join(versions)}")
+    methods: dict[tuple[str, ...], tuple[str, Method]] = {}
+    taken: dict[Published, Published] = {}
+    left_out: dict[Published, str] = {}
+    for dataset in (each for each in catalogued if version_number(each.version) <= version_number(version)):
+        run = replace(dataset, paths=())
+        if run in taken:
+            continue
+        newest, method = methods.get(dataset.name, (dataset.version, {}))
+        if dataset.version != newest and (how := differences(dataset.method, method)):
+            left_out.setdefault(run, f"{dataset} was made otherwise than {newest} ({how})")
+        else:
+            methods[dataset.name] = newest, dataset.method | method
+            taken[run] = dataset
+    lines = [line for run, line in left_out.items() if run not in taken]
+    return Selection(version, version == versions[-1], sorted(taken.values()), lines)
+
+
+def _catalogued(root: Path) -> list[Published]:
+    """List every version of each daily dataset, the newest first. The root may have moved since it was written."""
     try:
         with (root / "catalog.csv").open(encoding="utf-8", newline="") as file:
             rows = [row for row in csv.DictReader(file) if row["frequency"] == DAILY.name]
     except OSError:
         raise InputError(f"{root} has no catalog.csv, so nothing is published there: run `deepesd produce`") from None
-    versions: dict[Published, dict[int, list[str]]] = {}
+    if not rows:
+        raise InputError(f"{root} holds no daily files")
+    folders: dict[Path, list[dict[str, str]]] = {}
     for row in rows:
-        dataset = Published(
+        below_root = row["path"][row["path"].rindex(f"/{row['project_id']}/{row['activity_id']}/") + 1 :]
+        row["path"] = str(root.absolute() / below_root)
+        folders.setdefault(Path(row["path"]).parent, []).append(row)
+    datasets: dict[tuple[int, int, Published], Published] = {}
+    for folder, (row, *more) in folders.items():
+        run = Published(
             member=row["member"],
             experiment=row["driving_experiment_id"],
             method_id=row["esd_method_id"],
             training_id=row["training_id"],
             realization=int(row["realization"]),
             variable=row["variable_id"],
+            version=row["version"],
+            domain_id=row["domain_id"],
         )
-        below_root = row["path"][row["path"].rindex(f"/{row['project_id']}/{row['activity_id']}/") + 1 :]
-        paths = versions.setdefault(dataset, {}).setdefault(int(row["version"][1:]), [])
-        paths.append(str(root.absolute() / below_root))
-    datasets = sorted(replace(dataset, paths=tuple(found[max(found)])) for dataset, found in versions.items())
-    for dataset in datasets:
-        if len(folders := sorted({str(Path(path).parent) for path in dataset.paths})) > 1:
-            raise InputError(f"{' and '.join(folders)} hold the same run: remove one and run `deepesd produce` again")
-    return datasets
+        key = version_number(run.version), version_number(row["version_realization"].partition("-")[0]), run
+        if key in datasets:
+            other = Path(datasets[key].paths[0]).parent
+            raise InputError(f"{other} and {folder} hold the same run: remove one and run `deepesd produce` again")
+        datasets[key] = replace(run, paths=tuple(each["path"] for each in (row, *more)))
+    return [datasets[key] for key in sorted(datasets, reverse=True)]
 
 
 def mixed_datasets(datasets: list[Published]) -> dict[Published, str]:
-    """Those whose run, over all its experiments, does not come from one model and one set of settings, and how so."""
+    """Find those whose run, over all its experiments, does not come from one model and method, and say how so."""
     runs: dict[Published, list[Published]] = {}
     for dataset in datasets:
         runs.setdefault(replace(dataset, experiment="", paths=()), []).append(dataset)
-    found: dict[Published, str] = {}
+    mixed: dict[Published, str] = {}
     for run, experiments in runs.items():
-        if how := mixture({Path(path): _attributes(path) for dataset in experiments for path in dataset.paths}):
-            found |= dict.fromkeys(experiments, f"{run.variable} of {run.member} is a mixture: {how}. {WAY_OUT}")
-    return found
+        if how := mixture({Path(path): attributes_of(path) for dataset in experiments for path in dataset.paths}):
+            mixed |= dict.fromkeys(experiments, f"{run.variable} of {run.member} is a mixture: {how}. {WAY_OUT}")
+    return mixed
 
 
-def _attributes(path: str) -> dict[str, str]:
-    """None of a file that cannot be read: opening its values says why."""
-    with suppress(InputError), open_store(path) as store:
-        return store.attrs
-    return {}
+def odd_ones_out(datasets: list[Published]) -> dict[Published, str]:
+    """Find those that were made otherwise than most of their name, as an earlier release allowed, and say how so."""
+    names: dict[tuple[str, ...], list[Published]] = {}
+    for dataset in (dataset for dataset in datasets if dataset.experiment != "evaluation"):
+        names.setdefault(dataset.name, []).append(dataset)
+    odd = {}
+    for namesakes in names.values():
+        usual = dict(Counter(tuple(dataset.method.items()) for dataset in namesakes).most_common(1)[0][0])
+        for dataset in namesakes:
+            if how := differences(dataset.method, usual):
+                odd[dataset] = f"{dataset} was made otherwise than most of that name ({how})"
+    return odd
 
 
-def open_ensemble(root: str | PathLike[str]) -> xr.DataTree:
-    """Open the newest version of all daily files that are published, lazily.
+def open_ensemble(root: str | PathLike[str], version: str | None = None) -> xr.DataTree:
+    """Open one version of the daily files that are published, lazily.
+
+    A dataset that the version lacks is taken from an older one, if it has the same model and method. Those that do not
+    are named in a warning, and in the tree's attribute `left_out`.
 
     Parameters
     ----------
     root : str or path
         An output folder. It may have been moved since it was written.
+    version : str, optional
+        Such as `v20260131`. By default, the newest.
 
     Returns
     -------
     xarray.DataTree
         As `tree[member][experiment][run]`, where a run is named like `DeepESD-r1`, by its method and realization.
-        It is a tree because the members' calendars differ.
+        It is a tree because the members' calendars differ. Each run and each of its variables has its `version`,
+        `model_hash` and method as attributes. Stations are selected by their ids.
 
     Raises
     ------
     InputError
-        If nothing is published there, or a member's experiments come from different models or settings.
+        If nothing is published there, it has no such version, or a member's files come from different methods.
 
     Examples
     --------
     >>> tree = deepesd.open_ensemble("deepesd-demo/results/output")
     >>> tas = tree["SYNTH-B_r1i1p1f1/ssp585/DeepESD-r1"].tas
     """
-    runs: dict[str, dict[str, xr.DataArray]] = {}
-    datasets = published_datasets(Path(root))
+    selection = select_version(Path(root), version)
+    datasets = selection.datasets
     if mixed := mixed_datasets(datasets):
         raise InputError("\n  ".join(dict.fromkeys(mixed.values())))
+    for line in [*(f"left out: {line}" for line in selection.left_out), *odd_ones_out(datasets).values()]:
+        log.warning("%s", line)
+    runs: dict[str, list[Published]] = {}
     several = len({dataset.training_id for dataset in datasets}) > 1
     for dataset in datasets:
         method = f"{dataset.method_id}-{dataset.training_id}" if several else dataset.method_id
-        run = f"{method}-r{dataset.realization}"
-        runs.setdefault(f"{dataset.member}/{dataset.experiment}/{run}", {})[dataset.variable] = dataset.field().lazy()
-    return xr.DataTree.from_dict({path: xr.Dataset(fields) for path, fields in runs.items()})
+        runs.setdefault(f"{dataset.member}/{dataset.experiment}/{method}-r{dataset.realization}", []).append(dataset)
+    nodes = {"/": xr.Dataset(attrs={"version": selection.version, "left_out": "\n".join(selection.left_out)})}
+    for path, variables in runs.items():
+        nodes |= _nodes(path, variables)
+    return xr.DataTree.from_dict(nodes)
+
+
+def _nodes(path: str, datasets: list[Published]) -> dict[str, xr.Dataset]:
+    """Put the variables of one run together. One on another grid than the first gets a node of its own."""
+    fields = {dataset: dataset.field() for dataset in datasets}
+    grid = fields[datasets[0]].grid
+    groups: dict[str, list[xr.DataArray]] = {}
+    for dataset, values in fields.items():
+        fits = values.grid.matches(grid) or (values.grid.is_stations and grid.is_stations)
+        array = values.lazy().assign_attrs(dataset.method, version=dataset.version)
+        groups.setdefault(path if fits else f"{path}-{dataset.variable}", []).append(array)
+    described = dict.fromkeys(["version", *(key for dataset in datasets for key in dataset.method)])
+    return {
+        name: _merged(arrays).assign_attrs({key: _of_all(arrays, key) for key in described})
+        for name, arrays in groups.items()
+    }
+
+
+def _merged(arrays: list[xr.DataArray]) -> xr.Dataset:
+    """Stations are joined by their ids, so that no column holds two places. One that a variable lacks is NaN."""
+    if "station" not in arrays[0].dims:
+        return xr.Dataset({array.name: array for array in arrays})
+    arrays = [array.assign_coords(station=array["station_id"].values) for array in arrays]
+    places = xr.concat([array.drop_vars("time").coords.to_dataset() for array in arrays], "station").drop_duplicates(
+        "station"
+    )
+    on_all = {array.name: array.reset_coords(drop=True).reindex(station=places["station"].values) for array in arrays}
+    return xr.Dataset(on_all).assign_coords(places.coords)
+
+
+def _of_all(arrays: list[xr.DataArray], key: str) -> str:
+    """Give the attribute that the variables share, or else each one's."""
+    values = {array.name: array.attrs.get(key, "") for array in arrays}
+    distinct = set(values.values())
+    return distinct.pop() if len(distinct) == 1 else "; ".join(f"{name}: {value}" for name, value in values.items())

@@ -71,6 +71,23 @@ def file_spans(days: np.ndarray) -> list[slice]:
     return DAILY.file_spans(days)
 
 
+def span_of(path: str) -> tuple[str, int | None]:
+    """Give a daily file's dataset and five-year block."""
+    folder, _, name = path.rpartition("/")
+    return folder, DAILY.block_in_name(name)
+
+
+def version_named(text: str) -> str:
+    """Write a version as its folder is named."""
+    if not re.fullmatch(r"v?\d{1,12}|v?\d{4}-\d\d-\d\d", text):
+        raise InputError(f"{text!r} is not a version such as v20260131")
+    return "v" + re.sub(r"\D", "", text)
+
+
+def version_number(version: str) -> int:
+    return int(version[1:])
+
+
 def drs_path(tables: Tables, facets: Mapping[str, str], first: int, last: int) -> PurePosixPath:
     folders, name = (
         [checked_id(facets[key]) for key in tables.template(kind)] for kind in ("directory_path", "filename")

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from enum import StrEnum
@@ -18,10 +18,11 @@ from deepesd.publish.profiles import profile_of
 from deepesd.storage import atomic, digest, locked, sha256, write_json, write_text
 
 FORMAT_VERSION = 2
-_VERSION_NOTE_FORMAT = 1
+_NOTE_FORMAT = 1
 STATE = ".deepesd"
 
 CHECKSUMS = "SHA256SUMS"
+WITHDRAWN = "withdrawn.json"
 _MODEL_FOLDER = -5  # counted from the end: before its version, the frequency, the variable and the date
 
 
@@ -78,6 +79,27 @@ def records(root: Path) -> list[Record]:
     return sorted((record for record in found if (root / record.path).is_file()), key=lambda record: record.path)
 
 
+def withdrawn_versions(root: Path) -> dict[str, dict[str, str]]:
+    """Load the `reason` and `date` of each version that is withdrawn."""
+    content = _read(root / WITHDRAWN)
+    if content is None and (root / WITHDRAWN).exists():
+        raise InputError(f"{root / WITHDRAWN} is damaged: restore it, or remove it and withdraw its versions again")
+    return content["versions"] if content else {}
+
+
+def save_withdrawn_versions(root: Path, versions: dict[str, dict[str, str]]) -> None:
+    if versions:
+        write_json(root / WITHDRAWN, {"format_version": _NOTE_FORMAT, "versions": versions})
+    else:
+        (root / WITHDRAWN).unlink(missing_ok=True)
+
+
+def listed_records(root: Path) -> list[Record]:
+    """List the records that the catalog shows: those whose files exist, and are not withdrawn."""
+    withdrawn = withdrawn_versions(root)
+    return [record for record in records(root) if record.facets["version"] not in withdrawn]
+
+
 def save_record(root: Path, record: Record) -> None:
     content = {"choices" if name == "settings_hash" else name: value for name, value in asdict(record).items()}
     write_json(_record_path(root, record.path), {"format_version": FORMAT_VERSION} | content)
@@ -88,14 +110,20 @@ def forget(root: Path, path: str) -> None:
 
 
 @contextmanager
-def publishing(root: Path, drafts: Sequence[Record]) -> Iterator[dict[str, Path]]:
-    """Yield where to write each path. All then take their names, and are recorded with their checksums and sizes."""
-    with ExitStack() as renames:
+def publishing(
+    root: Path, drafts: Sequence[Record], guard: AbstractContextManager | None = None
+) -> Iterator[dict[str, Path]]:
+    """Yield where to write each path. All then take their names, and are recorded with their checksums and sizes.
+
+    `guard` is entered once the files are whole, and left when they have their names.
+    """
+    with ExitStack() as guarded, ExitStack() as renames:
         parts = {draft.path: renames.enter_context(atomic(root / draft.path)) for draft in drafts}
         yield parts
         whole = [
             replace(each, sha256=sha256(parts[each.path]), size=parts[each.path].stat().st_size) for each in drafts
         ]
+        guarded.enter_context(guard or nullcontext())
         for record in whole:  # a record must never describe another file than the one in place
             forget(root, record.path)
     for record in whole:
@@ -160,35 +188,41 @@ def default_version(root: Path, keep: bool) -> str:
         return version
     with locked(root / STATE / "version.lock"):
         if not _read(path):
-            write_json(path, {"format_version": _VERSION_NOTE_FORMAT, "version": version})
+            write_json(path, {"format_version": _NOTE_FORMAT, "version": version})
     return default_version(root, keep=False)
 
 
 def write_manifests(root: Path) -> None:
     """Under a lock, so that of several shards the last to finish lists every file."""
     with locked(root / STATE / "manifests.lock"):
-        published = records(root)
-        if not published:
+        published = listed_records(root)
+        if not published and not any((root / STATE / "records").glob("*.json")):
             return
         write_text(root / CHECKSUMS, "".join(f"{record.sha256}  {record.path}\n" for record in published))
         datasets: dict[PurePosixPath, list[Record]] = {}
         for record in published:
             datasets.setdefault(PurePosixPath(record.path).parent, []).append(record)
-        for folder, members in datasets.items():
-            _write_mapfile(root, folder, members)
+        mapfiles = {_write_mapfile(root, folder, members) for folder, members in datasets.items()}
+        for stale in set(root.glob("mapfiles/*.map")) - mapfiles:
+            stale.unlink()
+        if not published:  # intake-esm cannot open an empty catalog
+            for name in ("catalog.json", "catalog.csv"):
+                (root / name).unlink(missing_ok=True)
+            return
         rows = [record.facets | {"path": str(root.absolute() / record.path)} for record in published]
         write_catalog(root / "catalog.json", rows, "Climate projections downscaled with deepesd")
 
 
-def _write_mapfile(root: Path, folder: PurePosixPath, members: list[Record]) -> None:
+def _write_mapfile(root: Path, folder: PurePosixPath, members: list[Record]) -> Path:
     facets, parts = members[0].facets, list(folder.parts)
     if profile_of(facets["project_id"]).has_short_dataset_ids:
-        (root / "mapfiles" / f"{'.'.join(parts)}.map").unlink(missing_ok=True)  # the first release's name for it
         parts[0] = parts[0].lower()
         parts[_MODEL_FOLDER] = parts[_MODEL_FOLDER].removeprefix(f"{facets['institution_id']}-")
     dataset, version = ".".join(parts[:-1]), parts[-1]
     lines = [_map_line(root, f"{dataset}#{version[1:]}", record) for record in members]
-    write_text(root / "mapfiles" / f"{dataset}.{version}.map", "".join(lines))
+    path = root / "mapfiles" / f"{dataset}.{version}.map"
+    write_text(path, "".join(lines))
+    return path
 
 
 def _map_line(root: Path, dataset: str, record: Record) -> str:

@@ -13,10 +13,10 @@ import numpy as np
 from deepesd.days import Period, canonical_calendar, describe_days
 from deepesd.errors import InputError
 from deepesd.publish import checks
-from deepesd.publish.checks import WAY_OUT, mixture
+from deepesd.publish.methods import NEW_NAME, WAY_OUT, differences, method_in, mixture, name_in_words, name_of
 from deepesd.publish.names import MONTHLY, YEARLY
 from deepesd.publish.profiles import load_tables, profile_of
-from deepesd.publish.records import CHECKSUMS
+from deepesd.publish.records import CHECKSUMS, withdrawn_versions
 from deepesd.publish.writer import FILL
 from deepesd.readable import Readable
 from deepesd.storage import sha256
@@ -75,19 +75,24 @@ def published_files(root: Path) -> list[Path]:
 
 def verify_files(root: Path, tables: Path | None, executor: "Executor") -> Verification:
     """Check the files under a root. Each is a task, and so is each pair of files that must keep an order."""
-    paths = published_files(root)
+    top = next((folder for folder in (root, *root.absolute().parents) if (folder / CHECKSUMS).is_file()), None)
+    withdrawn = withdrawn_versions(top or root)
+    paths = [path for path in published_files(root) if path.parent.name not in withdrawn]
     size = sum(path.stat().st_size for path in paths if path.is_file())
     seconds = size / max(len(paths), 1) / _BYTES_A_SECOND
     checked = executor.map("verifying", _check, [(path, Path.cwd(), tables) for path in paths], seconds=seconds)
     result = Verification(files=len(paths))
-    result.errors += _checksums(root, {path: each.checksum for path, each in zip(paths, checked, strict=True)})
-    if not paths and not result.errors:
+    result.errors += _checksums(root, top, {path: each.checksum for path, each in zip(paths, checked, strict=True)})
+    result.errors += _mapfiles(root, paths)
+    result.notes += (f"{version} is withdrawn, and not checked: {why['reason']}" for version, why in withdrawn.items())
+    if not paths and not result.errors and not withdrawn:
         raise InputError(f"{root} holds no published file")
     result.errors += (error for each in checked for error in each.errors)
     result.notes += (note for each in checked for note in each.notes)
     files = [each.file for each in checked if each.file]
     result.errors += _between_files(files)
     result.errors += _mixtures(files)
+    result.errors += _namesakes(files)
     _count_violations(files, result, executor, seconds)
     result.notes = list(dict.fromkeys(result.notes))
     return result
@@ -106,9 +111,8 @@ def _check(task: tuple[Path, Path, Path | None]) -> _CheckedFile:
     return _CheckedFile(checksum, file, found.errors, found.notes)
 
 
-def _checksums(root: Path, found: dict[Path, str | None]) -> Iterator[str]:
-    """The list may stand above `root`, when only a part of an output is checked."""
-    top = next((folder for folder in (root, *root.absolute().parents) if (folder / CHECKSUMS).is_file()), None)
+def _checksums(root: Path, top: Path | None, found: dict[Path, str | None]) -> Iterator[str]:
+    """Hold the files to the list in `top`, which lies above `root` when only a part of an output is checked."""
     if top is None:
         if found:
             yield f"{root / CHECKSUMS} is missing: `deepesd produce` writes it"
@@ -123,6 +127,16 @@ def _checksums(root: Path, found: dict[Path, str | None]) -> Iterator[str]:
     yield from (
         f"{path}: is listed in {CHECKSUMS}, but missing" for path in listed if path.is_relative_to(root.absolute())
     )
+
+
+def _mapfiles(root: Path, paths: list[Path]) -> Iterator[str]:
+    """Find mapfiles that name files which are gone or withdrawn. The root may have moved since they were written."""
+    present = {path.parts[-2:] for path in paths}
+    for mapfile in sorted(root.glob("mapfiles/*.map")):
+        lines = mapfile.read_text(errors="replace").splitlines()
+        named = [Path(line.partition(" | ")[2].rsplit(" | ", 4)[0]) for line in lines]
+        if gone := [path.name for path in named if path.parts[-2:] not in present]:
+            yield f"{mapfile}: names {len(gone)} files that are gone, such as {gone[0]}; `deepesd produce` mends it"
 
 
 def _check_file(path: Path, location: Path, folder: Path | None, result: Verification) -> _File | None:
@@ -190,6 +204,29 @@ def _mixtures(files: list[_File]) -> Iterator[str]:
         how = mixture({file.path: file.attrs for own in experiments.values() for file in own})
         if how and run not in mixed:
             yield f"{run[1]} of {run[0]}: its experiments were not made alike: {how}. {WAY_OUT}"
+
+
+def _namesakes(files: list[_File]) -> Iterator[str]:
+    """Find names that stand for one method with one GCM or realization, and for another with the next."""
+    names: dict[tuple[str, ...], dict[tuple, _File]] = {}
+    for file in files:
+        if file.attrs.get("deepesd_experiment") != "evaluation":
+            run = file.attrs.get("deepesd_member"), file.attrs.get("deepesd_realization")
+            names.setdefault(name_of(_facets(file)), {}).setdefault(run, file)
+    for first, *others in (runs.values() for runs in names.values()):
+        for other in others:
+            if how := differences(method_in(other.attrs), method_in(first.attrs)):
+                name = name_in_words(_facets(first))
+                yield f"{other.path}: {name} stands for two methods ({how}, as in {first.path.name}). {NEW_NAME}"
+                break
+
+
+def _facets(file: _File) -> dict[str, str]:
+    facets = {key: str(file.attrs.get(key)) for key in ("variable_id", "esd_method_id", "training_id")}
+    return facets | {
+        "version": file.path.parent.name,
+        "domain_id": str(file.attrs.get("domain_id", file.attrs.get("CORDEX_domain"))),
+    }
 
 
 def _count_violations(files: list[_File], result: Verification, executor: "Executor", seconds: float) -> None:

@@ -21,6 +21,7 @@ from pydantic import (
 from deepesd.days import ALL_MONTHS
 from deepesd.errors import InputError, RecipeError
 from deepesd.recipe import yamltext
+from deepesd.recipe.folder_methods import inherited
 from deepesd.recipe.sections import (
     Catalog,
     Cligan,
@@ -79,7 +80,7 @@ class Recipe(RecipeSection):
         workdir: str | PathLike[str] | None = None,
         workers: int | None = None,
     ) -> Self:
-        """Read and check a recipe.
+        """Read and check a recipe. What it leaves open, the model folders that it names with `path` settle.
 
         Parameters
         ----------
@@ -119,8 +120,16 @@ class Recipe(RecipeSection):
         content = {"name": path.stem} | _without_blanks(content)
         if workdir or "workdir" not in content:
             content["workdir"] = yamltext.Typed(workdir or content["name"])
+        context = {"folder": path.resolve().parent}
         try:
-            return cls.model_validate(content, context={"folder": path.resolve().parent})
+            recipe = cls.model_validate(content, context=context)
+            of_folders = list(inherited(recipe))
+            for (*sections, key), value in of_folders:
+                place: Any = content
+                for name in sections:
+                    place = place.setdefault(name, {})
+                place[key] = value
+            return cls.model_validate(content, context=context) if of_folders else recipe
         except ValidationError as error:
             lines = explain(error, cls)
             listed_lines = lines[0] if len(lines) == 1 else "".join(f"\n  {line}" for line in lines)

@@ -21,6 +21,7 @@ from pydantic import (
 
 from deepesd.days import MOST_MISSING_DAYS, Period
 from deepesd.errors import InputError, RecipeError
+from deepesd.publish.names import version_named
 from deepesd.publish.profiles import CORDEX
 from deepesd.recipe.values import (
     Channel,
@@ -286,6 +287,7 @@ class Publish(RecipeSection):
     license: str = ""
     root: Folder | None = None
     version: str | None = None
+    rerun: int = Field(1, ge=1, le=99)
     tables: Folder | None = None
     # Left out of dumps, which fingerprints are made of: adding an evaluation run outdates no GCM's files.
     evaluation: EvaluationDriver | None = Field(None, exclude=True)
@@ -325,9 +327,10 @@ class Publish(RecipeSection):
     @field_validator("version")
     @classmethod
     def _starts_with_v(cls, version: str | None) -> str | None:
-        if version and not re.fullmatch(r"v?\d{1,12}|v?\d{4}-\d\d-\d\d", version):
-            raise ValueError(f"{version!r} is not a version such as v20260131")
-        return version and "v" + re.sub(r"\D", "", version)
+        try:
+            return version and version_named(version)
+        except InputError as error:
+            raise ValueError(str(error)) from error
 
 
 def _flattened(grid: Any) -> Any:

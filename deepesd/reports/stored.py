@@ -1,6 +1,9 @@
 """What the commands that write reports share: their place, and making each only when it is out of date."""
 
+import re
+import shutil
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import netCDF4
@@ -10,7 +13,7 @@ from deepesd.recipe.schema import Recipe
 from deepesd.reports.page import FORMAT_VERSION, Report, sentence_case
 from deepesd.results import Result, StoredResult
 from deepesd.screening.findings import Finding, accepting
-from deepesd.storage import digest
+from deepesd.storage import digest, write_text
 
 PERFECT_MODEL = "perfect-model"
 
@@ -32,6 +35,24 @@ def stored_report(recipe: Recipe, name: str, inputs: object, write: Callable[[Pa
     key = digest(FORMAT_VERSION, recipe.name, credit(recipe), inputs)
     result = StoredResult(recipe.workdir, "reports", name, key).get_or_compute(compute)
     return Report(result.files[0], list(result.files[1:]), *result.value)
+
+
+def keep_other_version(page: Path, version: str) -> None:
+    """Copy a report of another version of the output, with its files, to names that hold that version."""
+    try:
+        with netCDF4.Dataset(page.with_suffix(".nc")) as file:
+            other = str(file.version)
+        text = page.read_text(encoding="utf-8")
+    except (OSError, AttributeError):
+        return
+    if other == version:
+        return
+    for name in re.findall(r'<a href="([^"#]+)"', text.rpartition("<footer>")[2]):
+        kept = name.replace(page.stem, f"{page.stem}-{other}", 1)
+        text = text.replace(f'"{name}">{name}<', f'"{kept}">{kept}<')
+        with suppress(FileNotFoundError):
+            shutil.copyfile(page.with_name(name), page.with_name(kept))
+    write_text(page.with_stem(f"{page.stem}-{other}"), text)
 
 
 def credit(recipe: Recipe) -> dict[str, str]:

@@ -7,7 +7,7 @@ from deepesd.compute.executor import Executor
 from deepesd.errors import InputError
 from deepesd.fitting.fits import complete_model, set_aside
 from deepesd.fitting.review import review_data
-from deepesd.inputs.models import chosen, folder_of, sampling_mode
+from deepesd.inputs.models import chosen, folder_of, keep_methods, sampling_mode
 from deepesd.inputs.reanalysis import Reanalysis
 from deepesd.inputs.training_set import TrainingSet
 from deepesd.model.distributions import distribution_named
@@ -52,4 +52,5 @@ def import_model(
             provenance = replace(provenance, imported=origin, fit=wrap_model(source, head, layout, data, folder))
             complete_model(folder, metadata, data, provenance=provenance, cache=recipe.workdir / "cache")
             set_aside(destination, successor=folder, workdir=recipe.workdir)
+    keep_methods(recipe, [name])
     return destination

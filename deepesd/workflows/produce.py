@@ -12,7 +12,8 @@ from deepesd.downscaling.cache import Extraction
 from deepesd.downscaling.job import Job, publish
 from deepesd.downscaling.predict import try_network
 from deepesd.errors import InputError
-from deepesd.inputs.models import chosen, load_model
+from deepesd.inputs.models import chosen, keep_methods, load_model
+from deepesd.outputs.names import check_version, conflicts
 from deepesd.outputs.published import (
     Overwriting,
     Production,
@@ -71,7 +72,7 @@ def produce(
     Raises
     ------
     InputError
-        If no member is usable, or published files were made from other inputs or settings.
+        If no member is usable, or published files of the same names were made from other inputs or settings.
 
     Examples
     --------
@@ -101,8 +102,14 @@ def produce_found(finder: WorkFinder, executor: Executor, *, overwrite: bool) ->
 
     drafts = [file.draft for job in work.jobs for file in job.files]
     superseded = superseded_files(work, overwrite)
+    done = set() if overwrite else _done_already(work, executor, result)
+    if to_write := [file for job in work.jobs for file in job.files if file.path not in done]:
+        check_version(work)
+        if refusals := list(conflicts(work, to_write, overwrite)):
+            raise InputError("\n  ".join(refusals))
+    keep_methods(recipe, recipe.models)
     overwriting = Overwriting(work.root, drafts)
-    done = overwriting.begin() if overwrite else _done_already(work, executor, result)
+    done = overwriting.begin() if overwrite else done
     result.skipped = [work.root / draft.path for draft in drafts if draft.path in done]
     left = [replace(job, overwrite=overwrite) for job in only(work.jobs, {draft.path for draft in drafts} - done)]
     left = screened(work, left, result)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from deepesd.compute.executor import Executor
 from deepesd.errors import DeepESDError, InputError
-from deepesd.inputs.models import folder_of, is_trained
+from deepesd.inputs.models import folder_of, is_trained, keep_methods
 from deepesd.outputs.published import Production, refuse_outdated
 from deepesd.outputs.sources import evaluation_member
 from deepesd.outputs.work import WorkFinder, no_usable_member
@@ -108,6 +108,7 @@ def _run_stages(recipe: Recipe, executor: Executor, overwrite: bool) -> RunResul
     if not overwrite:
         _refuse_to_outdate(recipe, planned, {model.name for model in outdated})
     fit_models(recipe, outdated, executor)
+    keep_methods(recipe, recipe.models)
     result = RunResult(models={name: folder_of(recipe, name) for name in recipe.models})
     if recipe.observations and (recipe.periods.test or has_folds(recipe)):
         result.scores, written = validate_and_report(recipe, executor)
@@ -167,3 +168,5 @@ def _refuse_to_outdate(recipe: Recipe, planned: Plan, to_train: set[str]) -> Non
         if is_outdated:
             reasons[file["path"]] = file["reason"] or "its model is to be trained again"
     refuse_outdated(Path(planned.root), reasons)
+    if planned.conflicts:
+        raise InputError("\n  ".join(planned.conflicts))

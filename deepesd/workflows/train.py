@@ -22,6 +22,7 @@ from deepesd.inputs.models import (
     generators_to_tie_to,
     held_out,
     is_trained,
+    keep_methods,
     sampling_to_train_for,
     training_settings,
 )
@@ -70,6 +71,7 @@ def train(recipe: Recipe, *, model: str | None = None) -> dict[str, Path]:
     """
     with Executor(recipe.cluster) as executor:
         fit_models(recipe, outdated_models(recipe, executor, model), executor)
+    keep_methods(recipe, chosen(recipe, model))
     return {name: folder_of(recipe, name) for name in chosen(recipe, model)}
 
 
@@ -241,5 +243,6 @@ def _put_in_place(recipe: Recipe, model: _PreparedModel) -> None:
         link_network(whole.folder, folder)
         write_folder(folder, replace(metadata, provenance=provenance))
         set_aside(destination, successor=folder, workdir=recipe.workdir)
+    keep_methods(recipe, [model.name])
     if whole.folder != destination:
         shutil.rmtree(whole.folder, ignore_errors=True)

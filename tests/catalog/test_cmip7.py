@@ -10,7 +10,7 @@ from deepesd.catalog.scan import build
 from deepesd.catalog.table import read_catalog
 from deepesd.days import Period
 from deepesd.experiments import experiment_on, forcing_of
-from deepesd.publish.datasets import published_datasets
+from deepesd.publish.datasets import select_version
 from tests.helpers import field, write
 from tests.project import toy
 
@@ -74,7 +74,7 @@ def test_a_member_is_published_under_a_project_of_ones_own(project):
     with xr.open_dataset(made.written[0]) as file:
         assert (file.mip_era, file.driving_source_id, file.driving_institution_id) == ("CMIP7", "A", "INST")
     assert verify(made.root).ok
-    assert {dataset.member for dataset in published_datasets(made.root)} == {member["id"]}
+    assert {dataset.member for dataset in select_version(made.root).datasets} == {member["id"]}
 
 
 def temperature(value):

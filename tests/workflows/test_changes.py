@@ -241,6 +241,9 @@ def test_experiments_from_two_models_are_refused_by_name(project):
     train(recipe)
     produce(recipe, shard=(2, 2))
     assert "tas of A_r1i1p1: its experiments were not made alike" in "".join(verify(project.output).errors)
-    for opening in (lambda: open_ensemble(project.output), lambda: report(recipe)):
-        with pytest.raises(InputError, match="tas of A_r1i1p1 is a mixture: deepesd_model_hash differs"):
-            opening()
+    tree = open_ensemble(project.output)
+    assert list(tree["A_r1i1p1"].children) == ["rcp85"]
+    for said in (tree.left_out, " ".join(report(recipe).warnings)):
+        assert (
+            "tas of A_r1i1p1, historical, DeepESD-r1, v20260101 was made otherwise than v20270101 (model hash" in said
+        )

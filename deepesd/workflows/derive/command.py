@@ -10,7 +10,7 @@ from deepesd.compute.executor import Executor, Task
 from deepesd.errors import InputError
 from deepesd.outputs.published import Production
 from deepesd.outputs.work import output_root
-from deepesd.publish.datasets import Published, mixed_datasets, published_datasets
+from deepesd.publish.datasets import Published, mixed_datasets, select_version
 from deepesd.publish.records import STATE, State, output_status, write_manifests
 from deepesd.recipe.schema import Recipe
 from deepesd.storage import sweep
@@ -22,7 +22,9 @@ log = logging.getLogger(__name__)
 _DAYS_HELD = 2000  # about, by a task: a year in two units, and the wettest days of a base period
 
 
-def derive(recipe: Recipe, *, member: str | None = None, overwrite: bool = False) -> Production:
+def derive(
+    recipe: Recipe, *, member: str | None = None, overwrite: bool = False, version: str | None = None
+) -> Production:
     """Publish the monthly means and the yearly ETCCDI indices of every run in the recipe's output folder.
 
     Files that are done are skipped, and those whose daily files have changed are written again. A month or a year that
@@ -36,6 +38,8 @@ def derive(recipe: Recipe, *, member: str | None = None, overwrite: bool = False
         A glob over member ids, GCMs, variants or RCMs. By default, all that are published.
     overwrite : bool
         Write every file again, also where it is up to date.
+    version : str, optional
+        The version to derive from, as for `open_ensemble`. By default, the newest.
 
     Returns
     -------
@@ -53,7 +57,7 @@ def derive(recipe: Recipe, *, member: str | None = None, overwrite: bool = False
     True
     """
     with Executor(recipe.cluster) as executor:
-        return derive_on(executor, recipe, member=member, overwrite=overwrite)
+        return derive_on(executor, recipe, member=member, overwrite=overwrite, version=version)
 
 
 def derive_on(
@@ -62,6 +66,7 @@ def derive_on(
     *,
     member: str | None = None,
     overwrite: bool = False,
+    version: str | None = None,
     only_to_mend: bool = False,
 ) -> Production:
     """Do what `derive` does. With `only_to_mend`, nothing is done unless a derived file is out of date or damaged."""
@@ -69,7 +74,7 @@ def derive_on(
     result = Production(root)
     if (root / STATE).is_dir():
         write_manifests(root)  # a `produce` that was killed has not listed its last files
-    left = _what_is_left(_derivations(recipe, member, result), overwrite, result)
+    left = _what_is_left(_derivations(recipe, member, version, result), overwrite, result)
     outputs = [output for _, derivation in left for output in derivation.outputs]
     if not outputs or (only_to_mend and not any(each.replaces or (root / each.path).exists() for each in outputs)):
         return result
@@ -92,9 +97,14 @@ def derive_on(
     return result
 
 
-def _derivations(recipe: Recipe, member: str | None, result: Production) -> list[tuple[str, Derivation]]:
+def _derivations(
+    recipe: Recipe, member: str | None, version: str | None, result: Production
+) -> list[tuple[str, Derivation]]:
     """Plan each dataset, with its member's id. Members that cannot be derived from go into the result's failures."""
-    datasets = published_datasets(result.root)
+    selection = select_version(result.root, version)
+    datasets = selection.datasets
+    for line in selection.left_out:
+        log.warning("left out: %s", line)
     planner = DerivationPlanner(
         root=result.root,
         datasets=datasets,

@@ -18,11 +18,13 @@ from deepesd.inputs.models import PlannedModel
 from deepesd.inputs.observations import observed
 from deepesd.inputs.observed_means import doubts_about, observed_mean
 from deepesd.model.metadata import PredictorChoice, Predictors
+from deepesd.outputs.names import conflicts
 from deepesd.outputs.published import in_state, only, reading_of, settle_unchecked, with_files_resting_on
 from deepesd.outputs.sources import evaluation_member
 from deepesd.outputs.work import Work, WorkFinder, output_root
 from deepesd.publish.records import State, output_status
 from deepesd.readable import Readable
+from deepesd.recipe.folder_methods import applied_method, method_notes
 from deepesd.recipe.schema import Recipe
 from deepesd.screening.findings import FaultError, accepting, refuse_faults, suspects
 from deepesd.targets import target_variable
@@ -49,6 +51,8 @@ class Plan(Readable):
         Estimates of the files left to write, and of the whole cache.
     problems : list of str
         What would stop training, or the evaluation run.
+    conflicts : list of str
+        Where new files would stand under the name of another method, which `produce` refuses.
     observations : list of dict
         What was understood of each observed variable: its name and units in the files, the conversion, the day's
         window, its mean, and a `warning` if a model is yet to learn from it and the GCMs' own mean is far away.
@@ -65,6 +69,7 @@ class Plan(Readable):
     output_bytes: int
     cache_bytes: int
     problems: list[str]
+    conflicts: list[str]
     observations: list[dict[str, Any]]
     protocol: list[str]
 
@@ -120,30 +125,38 @@ def plan_found(finder: WorkFinder, executor: Executor) -> Plan:
     if work.evaluation_error:
         problems.append(str(work.evaluation_error))
     files = _describe_files(work, models)
+    left = {file["path"] for file in files if file["state"] in (State.NEW, State.DAMAGED)}
+    to_write = [file for job in work.jobs for file in job.files if file.path in left]
     members, faulty = _screened_members(recipe, work)
     usable = None if finder.member else [coverage for coverage, _ in work.members]
     return Plan(
         root=str(work.root),
         version=work.version,
-        models=[_describe_model(model, statuses[model.name].reason) for model in models],
+        models=[_describe_model(recipe, model, statuses[model.name].reason) for model in models],
         members=members,
         unusable=[item.as_dict() for item in [*faulty, *work.unusable]],
         files=files,
         output_bytes=sum(file["bytes"] for file in files if file["state"] not in (State.DONE, State.UNCHECKED)),
         cache_bytes=sum(_cache_bytes(coverage, predictors) for coverage, predictors in work.members),
         problems=list(dict.fromkeys(problems)),
+        conflicts=list(conflicts(work, to_write, overwrite=False)),
         observations=_describe_observations(recipe, models),
         protocol=still_asked(recipe, models, usable),
     )
 
 
-def _describe_model(model: PlannedModel, reason: str) -> dict[str, Any]:
+def _describe_model(recipe: Recipe, model: PlannedModel, reason: str) -> dict[str, Any]:
+    notes = []
+    if model.runner:
+        applied = applied_method(recipe, model.name, model.sampling, model.runner.metadata.predictors)
+        notes = method_notes(recipe, model.name, applied)
     return {
         "name": model.name,
         "variables": list(model.variables),
         "sampling": model.sampling,
         "trained": not reason,
         "reason": reason or None,
+        "notes": notes,
     }
 
 
@@ -241,6 +254,7 @@ def _training_lines(plan: Plan) -> Iterator[str]:
     for model in plan.models:
         state = "trained" if model["trained"] else f"to be trained ({model['reason']})"
         yield f"Model {model['name']}: {', '.join(model['variables'])}, {model['sampling']}; {state}"
+        yield from (f"  {note}" for note in model["notes"])
     for variable in plan.observations:
         yield f"Observed {variable['summary']}"
         if variable["warning"]:
@@ -269,6 +283,7 @@ def _file_lines(plan: Plan) -> Iterator[str]:
         reason = next(file["reason"] for file in plan.files if file["state"] == "different")
         yield f"  {states['different']} are out of date: set a new publish.version, or use --overwrite"
         yield f"    the first, as {reason}"
+    yield from (f"  cannot be published: {conflict}" for conflict in plan.conflicts)
     if states["unchecked"]:
         yield f"  {states['unchecked']} have sources that were touched, or read otherwise: `produce` compares them"
     cache = f", and {_size(plan.cache_bytes)} for the whole cache" if plan.cache_bytes else ""

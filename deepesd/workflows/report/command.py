@@ -22,11 +22,19 @@ from deepesd.inputs.gcm import catalog_table
 from deepesd.inputs.models import TrainedModel, load_model
 from deepesd.inputs.observations import observed
 from deepesd.outputs.work import WorkFinder, output_root
-from deepesd.publish.datasets import mixed_datasets, published_datasets
+from deepesd.publish.datasets import Selection, mixed_datasets, odd_ones_out, select_version
 from deepesd.recipe.schema import Recipe, required
 from deepesd.reports.ensemble import write_ensemble_report
 from deepesd.reports.page import Report, some_of
-from deepesd.reports.stored import credit, doubts_of, findings_of, perfect_model_verdict, stored_report
+from deepesd.reports.stored import (
+    credit,
+    doubts_of,
+    findings_of,
+    keep_other_version,
+    perfect_model_verdict,
+    report_path,
+    stored_report,
+)
 from deepesd.screening.findings import Finding
 from deepesd.targets import TARGETS
 from deepesd.workflows.report.predictor_checks import PredictorCheckTask, check_predictors, predictor_checks
@@ -53,6 +61,7 @@ def parse_regions(texts: Sequence[str]) -> dict[str, Box]:
 
 @dataclass
 class _ReportInputs:
+    selection: Selection
     frames: dict[str, Frame] = field(default_factory=dict)
     series: list[Series] = field(default_factory=list)
     predictor_checks: list[PredictorCheckTask] = field(default_factory=list)
@@ -61,7 +70,7 @@ class _ReportInputs:
     findings: list[Finding] = field(default_factory=list)
 
 
-def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None) -> Report:
+def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None, version: str | None = None) -> Report:
     """Write `<workdir>/reports/ensemble.html`, unless it is up to date. What cannot be read is named in it.
 
     Parameters
@@ -70,6 +79,8 @@ def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None) -> Repor
         One whose ensemble has been produced.
     regions : dict, optional
         Boxes to average over, by name, each as (west, east, south, north). By default, the PRUDENCE regions.
+    version : str, optional
+        The version to report on, as for `open_ensemble`. An older one's page is `ensemble-<version>.html`.
 
     Returns
     -------
@@ -87,13 +98,16 @@ def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None) -> Repor
     >>> written = deepesd.report(recipe, regions={"North": (-5, 5, 42, 46)})
     """
     with Executor(recipe.cluster) as executor:
-        return report_on(executor, recipe, regions)
+        return report_on(executor, recipe, regions, version)
 
 
-def report_on(executor: Executor, recipe: Recipe, regions: Mapping[str, Box] | None = None) -> Report:
+def report_on(
+    executor: Executor, recipe: Recipe, regions: Mapping[str, Box] | None = None, version: str | None = None
+) -> Report:
     """Do what `report` does."""
     ensemble = required(recipe.ensemble, "ensemble", "to say which periods to report on")
-    work = _ReportInputs()
+    selection = select_version(output_root(recipe), version)
+    work = _ReportInputs(selection, left_out=list(selection.left_out))
     models = _models(recipe, work.left_out)
     work.doubts = doubts_of(model.provenance for model in models)
     _add_published(recipe, models, regions, work)
@@ -123,8 +137,12 @@ def report_on(executor: Executor, recipe: Recipe, regions: Mapping[str, Box] | N
         work.doubts,
         list(map(vars, work.findings)),
         perfect_model_verdict(recipe),
+        selection.version,
     ]
-    return stored_report(recipe, "ensemble", inputs, partial(_write, recipe, work, executor))
+    if selection.is_newest:
+        keep_other_version(report_path(recipe, "ensemble"), selection.version)
+    name = "ensemble" if selection.is_newest else f"ensemble-{selection.version}"
+    return stored_report(recipe, name, inputs, partial(_write, recipe, work, executor))
 
 
 def _models(recipe: Recipe, left_out: list[str]) -> list[TrainedModel]:
@@ -158,14 +176,13 @@ def _add_published(
     root, methods = output_root(recipe), {model.method_id for model in recipe.models.values()}
     training_id = recipe.publish and recipe.publish.training_id
     # The recipe's own come first, since the first of each variable decides the sites and the months.
-    datasets = sorted(
-        published_datasets(root), key=lambda d: (d.training_id != training_id, d.method_id not in methods)
-    )
+    datasets = sorted(work.selection.datasets, key=lambda d: (d.training_id != training_id, d.method_id not in methods))
     # The downscaled reanalysis is no member. Only a recipe that downscales an RCM's evaluation run names it.
     if not (recipe.ensemble and EVALUATION in recipe.ensemble.experiments):
         datasets = [dataset for dataset in datasets if dataset.experiment != EVALUATION]
     found: dict[str, list[tuple[Series, tuple[int, ...]]]] = {}
     mixed = mixed_datasets(datasets)
+    mixed |= odd_ones_out([dataset for dataset in datasets if dataset not in mixed])
     work.left_out += dict.fromkeys(mixed.values())
     for dataset in (dataset for dataset in datasets if dataset not in mixed):
         try:
@@ -278,6 +295,7 @@ def _write(recipe: Recipe, work: _ReportInputs, executor: Executor, path: Path) 
     log.info("writing the ensemble report")
     frames = work.frames.values()
     facts = credit(recipe) | {
+        "Version": work.selection.version,
         "Baseline": ", ".join(dict.fromkeys(str(frame.baseline or "none") for frame in frames)),
         "Months": "; ".join(dict.fromkeys(month_names(frame.months) for frame in frames)),
         "Driving runs": str(len({run.member.driver for run in runs if run.member.kind == "downscaled"})),
