@@ -5,7 +5,7 @@ see `variables.py`.
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,21 @@ from deepesd.variables import SECONDS_PER_DAY, ZERO_CELSIUS
 Values = TypeVar("Values", np.ndarray, float)
 
 RAIN_RATE = 3.5  # per cent per K, by which `signal: anchored` scales amounts: half of Clausius-Clapeyron
+
+
+class SignalKind(NamedTuple):
+    """What a change signal needs. `downscaling/signal.py` has what each does."""
+
+    anchors_inputs: bool  # and so needs a temperature predictor
+    follows_gcm: bool  # and so needs the GCM's own variable
+
+
+SIGNALS = {
+    "network": SignalKind(anchors_inputs=False, follows_gcm=False),
+    "anchored": SignalKind(anchors_inputs=True, follows_gcm=False),
+    "driver": SignalKind(anchors_inputs=False, follows_gcm=True),
+    "quantile-delta": SignalKind(anchors_inputs=True, follows_gcm=True),
+}
 
 
 @dataclass(frozen=True, kw_only=True)

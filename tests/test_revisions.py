@@ -147,7 +147,7 @@ def test_a_stage_gives_what_its_revision_gave(stage, job, tmp_path):
 
 def test_a_revised_downscaling_outdates_only_the_files_whose_values_change(job, tmp_path, monkeypatch):
     monkeypatch.setitem(REVISIONS, "downscaling", 99)
-    monkeypatch.setattr("deepesd.downscaling.signal._log_ratio", lambda smoothed, _: np.log(smoothed + 2))
+    monkeypatch.setattr("deepesd.downscaling.signal.log_ratio", lambda smoothed, _: np.log(smoothed + 2))
     states = {(file["model"], file["state"]) for file in deepesd.plan(copied(job, tmp_path)).files}
     assert states == {("tas", "done"), ("pr", "different")}
 

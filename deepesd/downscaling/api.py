@@ -9,7 +9,7 @@ import numpy as np
 
 from deepesd.days import month_count_of, month_of, runs_of, year_of
 from deepesd.downscaling.predict import GivenInputs, Networks, predict
-from deepesd.downscaling.signal import SIGNALS, MonthlySignal, nearest_temperature
+from deepesd.downscaling.signal import MonthlySignal, nearest_temperature
 from deepesd.errors import InputError
 from deepesd.harmonize.context import context_names
 from deepesd.harmonize.monthly import Moments, standardize, standardized_by
@@ -17,7 +17,7 @@ from deepesd.model.draws import Sampling
 from deepesd.model.runner import Runner
 from deepesd.model.sampling import require_mode
 from deepesd.read.field import labelled
-from deepesd.targets import RAIN_RATE
+from deepesd.targets import RAIN_RATE, SIGNALS
 
 if TYPE_CHECKING:
     import dask.array
@@ -177,6 +177,8 @@ class Model:
         metadata, predictors = self._runner.metadata, given.dataset
         if signal not in SIGNALS:
             raise InputError(f"the signal {signal!r} is not among {', '.join(SIGNALS)}")
+        if signal == "quantile-delta":
+            raise InputError("quantile-delta runs the network over the whole run first, which only `produce` does")
         if signal == "network":
             return None
         if signal == "anchored" and "slow_change" in predictors.coords:

@@ -17,7 +17,7 @@ from deepesd.days import is_among, runs_of, year_of
 from deepesd.model.draws import Sampling
 from deepesd.model.metadata import ModelMetadata
 from deepesd.model.runner import Runner, batches
-from deepesd.model.sampling import sample
+from deepesd.model.sampling import OutputCorrection, sample
 
 if TYPE_CHECKING:
     from distributed import Future
@@ -48,7 +48,7 @@ class Correction(Protocol):
 
     def inputs(self, metadata: ModelMetadata, inputs: np.ndarray, days: np.ndarray) -> np.ndarray: ...
 
-    def correction(self, days: np.ndarray) -> np.ndarray | None: ...
+    def correction(self, days: np.ndarray) -> OutputCorrection: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class Batch:
     metadata: ModelMetadata
     days: np.ndarray
     parameters: np.ndarray  # (days, variables, parameters, sites)
-    correction: np.ndarray | None  # of the change signal
+    correction: OutputCorrection  # of the change signal
 
     def sample(self, sampling: Sampling) -> np.ndarray:
         """Draw values, as (days, variables, sites) in CMIP units."""

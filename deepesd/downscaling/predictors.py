@@ -180,7 +180,7 @@ class GcmPredictors:
         """All that is read of this member."""
         periods = list(self.coverage.days.items())
         sources = [self.reference]
-        if self.recipe.uses_signal("driver"):  # the networks then run over the reference period too
+        if self.recipe.uses_signal("driver", "quantile-delta"):  # the networks then run over the reference period too
             periods.append((self.reference.experiment, self.reference.days))
         sources += [self.source_days(experiment, self.with_context(experiment, days)) for experiment, days in periods]
         return [file_slice for source in sources for file_slice in source.file_slices]

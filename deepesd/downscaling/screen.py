@@ -51,6 +51,7 @@ class Screening:
     accepted: Sequence[str]
     stored: StoredResult
     reading: tuple[Task, ...]
+    is_predictor: bool = True  # if not, only its slow change is used, and no published day rests on a wild one
 
     @classmethod
     def of(
@@ -112,6 +113,8 @@ class Screening:
         """Load the verdict, or work it out from the cache."""
         stored = self.stored.get_or_compute(lambda: Result(value=asdict(self._judge()))).value
         of_values = accepting((Finding(**each) for each in stored["findings"]), self.accepted)
+        if not self.is_predictor:
+            of_values = [replace(each, is_fault=False) if each.kind == "wild" else each for each in of_values]
         return Verdict([*self.of_headers, *of_values], stored["relations"], stored["scores"])
 
     def _judge(self) -> Verdict:

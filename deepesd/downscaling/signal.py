@@ -1,18 +1,19 @@
-"""Where the slow change of the output comes from: the network, the warming aloft (`anchored`), or the `driver`.
+"""Where the slow change of the output comes from: the network, the warming aloft, or the GCM's own variable.
 
 A network learns from weather, in which the surface follows the air aloft only in part. Under slow warming it follows
 fully, so the network finds too little of it. docs/signal.md has the method.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from functools import cached_property, partial, reduce
+from operator import add
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from deepesd.compute.executor import Task
-from deepesd.days import distinct, month_count_of, month_of, runs_of, year_and_month
+from deepesd.days import Period, distinct, month_count_of, month_of, months_of_years, runs_of, year_and_month, year_of
 from deepesd.downscaling.harmonize import (
     Harmonizer,
     RunningMean,
@@ -23,30 +24,30 @@ from deepesd.downscaling.harmonize import (
     monthly_maps,
     plan_harmonization,
 )
-from deepesd.downscaling.predict import Networks, predict
+from deepesd.downscaling.predict import Batch, Networks, predict
 from deepesd.downscaling.predictors import GcmPredictors, PredictorSeries, SourceDays
+from deepesd.downscaling.quantile_delta import LARGEST_FACTOR, CellMaps, QuantileSteps, binned, log_ratio, monthly_bins
 from deepesd.errors import InputError
 from deepesd.harmonize.smoothing import MonthlyMeans
 from deepesd.model.draws import Sampling
 from deepesd.model.metadata import ModelMetadata
 from deepesd.model.runner import Runner
-from deepesd.model.sampling import expected_values
+from deepesd.model.sampling import OutputCorrection, expected_values, sample
 from deepesd.regrid.coarse import CoarseCells
 from deepesd.storage import digest
+from deepesd.targets import SIGNALS
 from deepesd.variables import ZERO_CELSIUS, lookup
 
 if TYPE_CHECKING:
     from deepesd.catalog.coverage import Coverage
 
-SIGNALS = ("network", "anchored", "driver")
 SMOOTHING_YEARS = 31
 
 _TEMPERATURES = ("tas", "tasmin", "tasmax", "ta")  # in order of preference at one height
 _SHIFTED = (*_TEMPERATURES, "tdps", "zg")  # predictors that lose their own slow change
 _MOISTURE = ("hus", "huss", "prw")  # those that are taken back to what the colder air could hold
 _SURFACE = 1013  # hPa
-_LARGEST_FACTOR = 3.0
-_NEARLY_NOTHING = 0.1  # in model units; it is added to both sides of a ratio, so that a dry month gives none
+_SITES_OF_A_CELL = 8  # that tell its quantiles
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +57,7 @@ class MonthlySignal:
     months: np.ndarray  # sorted month counts
     input_change: np.ndarray | None = None  # (months, channels), in CMIP units
     output_correction: np.ndarray | None = None  # (months, variables or 1, sites or 1)
+    quantile_steps: QuantileSteps | None = None  # in its place
 
     @classmethod
     def anchored(
@@ -73,9 +75,11 @@ class MonthlySignal:
             return inputs
         return anchored_inputs(metadata, inputs, days, by_day(self.input_change, self.months, days))
 
-    def correction(self, days: np.ndarray) -> np.ndarray | None:
-        """Give each day's difference in model units, or the logarithm of its ratio."""
-        return None if self.output_correction is None else by_day(self.output_correction, self.months, days)
+    def correction(self, days: np.ndarray) -> OutputCorrection:
+        """Give each day's difference in model units or the logarithm of its ratio, or else the steps by quantile."""
+        return (
+            self.quantile_steps if self.output_correction is None else by_day(self.output_correction, self.months, days)
+        )
 
 
 def by_day(monthly: np.ndarray, months: np.ndarray, days: np.ndarray) -> np.ndarray:
@@ -181,14 +185,42 @@ class DriverSignal(Signal):
         if quantity.change == "difference":
             correction = self.cells.at_sites((theirs[0] - theirs[1]) - (ours[0] - ours[1]))
         else:
-            limit = np.log(_LARGEST_FACTOR)
-            lacking = np.clip(_log_ratio(*theirs) - _log_ratio(*ours), -limit, limit)
+            limit = np.log(LARGEST_FACTOR)
+            lacking = np.clip(log_ratio(*theirs) - log_ratio(*ours), -limit, limit)
             correction = np.clip(self.cells.at_sites(lacking), -limit, limit)
         return MonthlySignal(months=months, output_correction=correction.astype(np.float32))
 
 
-def _log_ratio(smoothed: np.ndarray, baseline: np.ndarray) -> np.ndarray:
-    return np.log((np.maximum(smoothed, 0) + _NEARLY_NOTHING) / (np.maximum(baseline, 0) + _NEARLY_NOTHING))
+@dataclass(frozen=True, eq=False)
+class QuantileDeltaSignal(Signal):
+    """The inputs are anchored, and each quantile of the output changes as that of the GCM's own variable does."""
+
+    anchoring: AnchoredSignal
+    network: SlowChange  # of the bins of each realization, on `cells`
+    gcm: tuple[SlowChange, ...]  # of the bins of the GCM's variables
+    cells: CoarseCells
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return *self.anchoring.keys, *(key for change in (self.network, *self.gcm) for key in change.keys)
+
+    def by_month(self, statistics: Statistics, metadata: ModelMetadata, days: np.ndarray) -> MonthlySignal:
+        quantity = metadata.quantity
+        months = months_of_years(distinct(year_of(days)))
+        months = months[np.isin(months % 12, self.network.reference_months % 12)]
+        ours = self.network.smoothed_and_baseline(
+            statistics, months
+        )  # (months, 1 + bins, realizations, variables, cells)
+        by_variable = [change.smoothed_and_baseline(statistics, months) for change in self.gcm]
+        theirs = [quantity.to_model_units(np.concatenate(parts, axis=2)) for parts in zip(*by_variable, strict=True)]
+        maps = [CellMaps.of(quantity, [each[:, :, n] for each in ours], theirs) for n in range(ours[0].shape[2])]
+        spans = [cast(_SampledBins, statistics[key]) for key in self.network.reference.keys]
+        counts = np.sum([span.reference_days for span in spans], axis=0)
+        site_means = reduce(add, (span.reference_sums for span in spans)) / np.maximum(counts, 1)[:, None, None]
+        steps = QuantileSteps(quantity=quantity, months=months, maps=maps, site_means=site_means, cells=self.cells)
+        return replace(
+            self.anchoring.by_month(statistics, metadata, days), output_correction=None, quantile_steps=steps
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -200,7 +232,8 @@ class SignalPlanner:
     name: str  # one of `SIGNALS`
     rain_rate: float
     sampling: str
-    gcm_variables: Sequence["Coverage"]  # for `driver`, the GCM's own variable for each of the model's
+    realizations: int = 1
+    gcm_variables: Sequence["Coverage"]  # if the signal follows the GCM, its own variable for each of the model's
 
     def signal(self, experiment: str, days: np.ndarray) -> Signal:
         """Schedule the statistics that the signal needs on these days."""
@@ -210,15 +243,22 @@ class SignalPlanner:
             case "anchored":
                 return AnchoredSignal.plan(self.run, experiment, days, self.rain_rate)
             case "driver":
-                return self._driver_signal(experiment, days)
+                gcm = self._gcm_changes(monthly_maps, experiment, days)
+                network = SlowChange.plan(self.run, partial(self._plan_pass, _network_means), experiment, days)
+                return DriverSignal(network, gcm, self._cells)
+            case "quantile-delta":
+                anchoring = AnchoredSignal.plan(self.run, experiment, days, rain_rate=0)
+                network = SlowChange.plan(self.run, partial(self._plan_pass, _sampled_bins), experiment, days)
+                return QuantileDeltaSignal(
+                    anchoring, network, self._gcm_changes(monthly_bins, experiment, days), self._cells
+                )
         raise InputError(f"the signal {self.name!r} is unknown")
 
-    def _driver_signal(self, experiment: str, days: np.ndarray) -> DriverSignal:
-        changes = []
-        for variable in self.variables_on_cells:
-            changes.append(SlowChange.plan(variable, partial(variable.plan_statistic, monthly_maps), experiment, days))
-        network = SlowChange.plan(self.run, self._plan_network_means, experiment, days)
-        return DriverSignal(network, tuple(changes), self._cells)
+    def _gcm_changes(self, statistic: Callable, experiment: str, days: np.ndarray) -> tuple[SlowChange, ...]:
+        return tuple(
+            SlowChange.plan(variable, partial(variable.plan_statistic, statistic), experiment, days)
+            for variable in self.variables_on_cells
+        )
 
     @cached_property
     def _cells(self) -> CoarseCells:
@@ -236,51 +276,108 @@ class SignalPlanner:
             for coverage in self.gcm_variables
         ]
 
-    def _plan_network_means(self, source: SourceDays) -> str:
+    def _plan_pass(self, function: Callable[["_NetworkPass", Statistics], Statistic], source: SourceDays) -> str:
+        """Plan a run of the network over some days, for a statistic of what it gives before it is corrected."""
         run = self.run
-        key = f"network_means-{digest(run.key, self.runner.hash, self.sampling, source.experiment, source.fingerprint)}"
+        described = run.key, self.runner.hash, self.sampling, self.realizations, source.experiment, source.fingerprint
+        key = f"{function.__name__}-{digest(*described)}"
         if key not in run.statistics:
             window = plan_harmonization(run, source.experiment, source.days)
-            means = _NetworkMeans(
+            anchoring = Signal()
+            if SIGNALS[self.name].anchors_inputs:
+                anchoring = AnchoredSignal.plan(run, source.experiment, source.days, rain_rate=0)
+            first = Sampling(
+                self.sampling,
+                run.recipe.seed,
+                run.coverage.member.id,
+                source.experiment,
+                calendar=run.coverage.calendar,
+            )
+            network_pass = _NetworkPass(
                 runner=self.runner,
-                sampling=self.sampling,
+                samplings=[replace(first, realization=number + 1) for number in range(self.realizations)],
                 series=window.series,
                 harmonizer=window.harmonizer,
+                anchoring=anchoring,
                 days=source.days,
+                reference=run.predictors.reference,
                 cells=self._cells,
                 device=run.recipe.cluster.device,
             )
-            inputs = run.tasks(window.harmonizer.keys)
             run.statistics[key] = Task(
-                key=key, function=_network_means, argument=means, inputs=inputs, after=window.reading
+                key=key,
+                function=function,
+                argument=network_pass,
+                inputs=run.tasks(network_pass.keys),
+                after=window.reading,
             )
-            run.statistic_sources[key] = (window.source, *run.sources(window.harmonizer.keys))
+            run.statistic_sources[key] = (window.source, *run.sources(network_pass.keys))
         return key
 
 
 @dataclass(frozen=True, kw_only=True)
-class _NetworkMeans:
+class _NetworkPass:
     runner: Runner
-    sampling: str
+    samplings: list[Sampling]
     series: PredictorSeries
     harmonizer: Harmonizer
+    anchoring: Signal
     days: np.ndarray
+    reference: Period
     cells: CoarseCells
     device: str
 
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return *self.harmonizer.keys, *self.anchoring.keys
 
-def _network_means(task: _NetworkMeans, statistics: Statistics) -> Statistic[MonthlyMeans]:
-    """Take the monthly means of what a model gives before it is corrected, on the GCM's cells."""
-    metadata = task.runner.metadata
-    sampling = Sampling(task.sampling, calendar=task.series.calendar)
-    adjustments = task.harmonizer.adjustments(statistics, metadata.statistics)
+    def batches(self, statistics: Statistics) -> Iterator[Batch]:
+        metadata = self.runner.metadata
+        adjustments = self.harmonizer.adjustments(statistics, metadata.statistics)
+        signal = self.anchoring.by_month(statistics, metadata, self.days)
+        for days, year in self.series.years(self.days):
+            yield from predict(Networks(self.runner), harmonize(year, adjustments), days, signal, self.device)
+
+    def checksum(self, statistics: Statistics) -> str:
+        return digest(self.series.checksum(), [statistics[key].checksum for key in self.keys])
+
+
+def _network_means(task: _NetworkPass, statistics: Statistics) -> Statistic[MonthlyMeans]:
+    """Take the monthly means of what a model gives, on the GCM's cells."""
     parts = []
-    for days, year in task.series.years(task.days):
-        for batch in predict(Networks(task.runner), harmonize(year, adjustments), days, device=task.device):
-            expected = expected_values(metadata, batch.parameters, batch.days, sampling)
-            parts.append(MonthlyMeans.of(task.cells.means(expected), batch.days))
-    checksum = digest(task.series.checksum(), [statistics[key].checksum for key in task.harmonizer.keys])
-    return Statistic(MonthlyMeans.joined(parts), checksum)
+    for batch in task.batches(statistics):
+        expected = expected_values(batch.metadata, batch.parameters, batch.days, task.samplings[0])
+        parts.append(MonthlyMeans.of(task.cells.means(expected), batch.days))
+    return Statistic(MonthlyMeans.joined(parts), task.checksum(statistics))
+
+
+@dataclass(frozen=True)
+class _SampledBins(Statistic[MonthlyMeans]):
+    reference_days: np.ndarray  # (12,): how many of its days lie in the reference period
+    reference_sums: np.ndarray  # (12, variables, sites or 1) of the expected values on those
+
+
+def _sampled_bins(task: _NetworkPass, statistics: Statistics) -> _SampledBins:
+    """Draw each realization at a few sites of each GCM cell, and take `binned` of it."""
+    metadata = task.runner.metadata
+    sites, cells = task.cells.thinned(_SITES_OF_A_CELL)
+    at_sites = metadata.at(sites)
+    parameters = []
+    counts = np.bincount(month_of(task.days[task.reference.contains(task.days)]) - 1, minlength=12)
+    sums = np.zeros((12, len(metadata.variables), len(metadata.sites) if counts.any() else 1), np.float32)
+    for batch in task.batches(statistics):
+        parameters.append((batch.parameters[..., sites], batch.days))
+        if (rows := task.reference.contains(batch.days)).any():
+            expected = MonthlyMeans.of(
+                expected_values(metadata, batch.parameters[rows], batch.days[rows], task.samplings[0]), batch.days[rows]
+            )
+            sums[year_and_month(expected.months)[1] - 1] += expected.values * expected.days[:, None, None]
+    by_realization = []
+    for sampling in task.samplings:
+        values = np.concatenate([sample(at_sites, *batch, sampling) for batch in parameters])
+        bins = binned(metadata.quantity.to_model_units(values), task.days)
+        by_realization.append(cells.means(bins.values).astype(np.float32))
+    return _SampledBins(replace(bins, values=np.stack(by_realization, axis=2)), task.checksum(statistics), counts, sums)
 
 
 def anchored_inputs(metadata: ModelMetadata, inputs: np.ndarray, days: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -311,7 +408,7 @@ def nearest_temperature(channels: Sequence[str], level: int | None = None) -> in
     variables = {place: lookup(name) for place, name in enumerate(channels) if lookup(name).base in _TEMPERATURES}
     if not variables:
         raise InputError(
-            f"`signal: anchored` takes the warming from a temperature predictor, and {', '.join(channels)} hold none. "
+            f"anchoring takes the warming from a temperature predictor, and {', '.join(channels)} hold none. "
             "Train with one, such as ta850, or use `signal: driver`"
         )
 

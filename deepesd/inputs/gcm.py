@@ -102,7 +102,9 @@ class Listing:
 
 def list_members(recipe: Recipe, table: pd.DataFrame, predictors: PredictorChoice, glob: str | None) -> Listing:
     ensemble = required(recipe.ensemble, "ensemble", "to say which runs to downscale")
-    needs_reference = recipe.harmonization.method != "none" or recipe.uses_signal("anchored", "driver")
+    needs_reference = recipe.harmonization.method != "none" or recipe.uses_signal(
+        "anchored", "driver", "quantile-delta"
+    )
     reference = predictors.reference if needs_reference else None
     reach = max(map(abs, predictors.context_days))
     request = request_for(ensemble, predictors.channels, predictors.months, reference=reference, reach=reach)
@@ -192,20 +194,23 @@ def own_variable_coverage(recipe: Recipe, table: pd.DataFrame, predictors: Cover
         request = replace(predictors.request, channels=(variable,), experiments=experiments, reach=0)
         coverage = cover(member, rows.get(member, []), request, rows)
     except InputError as error:
-        raise InputError(f"`signal: driver` and `perfect-model` need its own {variable}, but {error}") from error
+        raise InputError(
+            f"`signal: driver`, `quantile-delta` and `perfect-model` need its own {variable}, but {error}"
+        ) from error
     if coverage.out_of_reach and not predictors.out_of_reach:
         raise InputError(coverage.out_of_reach)
     return coverage
 
 
 def signal_planner(run: GcmPredictors, table: pd.DataFrame, model: TrainedModel) -> SignalPlanner:
-    """Prepare a model's change signal for a run. `signal: driver` finds the GCM's own variables in `table`."""
-    needed = model.variables if model.section.signal == "driver" else ()
+    """Prepare a model's change signal for a run. One that follows the GCM finds the GCM's own variables in `table`."""
+    needed = model.variables if model.section.signal_kind.follows_gcm else ()
     return SignalPlanner(
         run=run,
         runner=model.runner,
         name=model.section.signal,
         rain_rate=model.section.rain_rate,
         sampling=model.sampling,
+        realizations=model.section.realizations,
         gcm_variables=[own_variable_coverage(run.recipe, table, run.coverage, name) for name in needed],
     )

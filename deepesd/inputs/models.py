@@ -84,6 +84,8 @@ def training_settings(recipe: Recipe, name: str) -> dict[str, Any]:
     target |= {"exclude": sorted(recipe.target.exclude)} if recipe.target.exclude else {}
     if folds := recipe.periods.folds:
         network["folds"] = folds if isinstance(folds, int) else [str(period) for period in folds]
+    if recipe.models[name].calibration != "basic":
+        network["calibration"] = recipe.models[name].calibration
     return network | {
         "seed": recipe.seed,
         "train": str(recipe.periods.train),
@@ -118,6 +120,11 @@ def sampling_to_train_for(recipe: Recipe, name: str) -> str:
     """Choose the sampling of a model that is not trained yet."""
     section = recipe.models[name]
     mode = sampling_mode(name, section, section.output_distribution)
+    if section.calibration == "full" and not (recipe.periods.folds and section.output_distribution.can_be_drawn):
+        raise RecipeError(
+            f"models.{name}.calibration: full calibrates `sampling: weather`, which needs periods.folds and a "
+            "`distribution` other than mse"
+        )
     if mode == "weather" and not recipe.periods.folds:
         raise RecipeError(
             f"models.{name}.sampling: weather is fitted on days out of fold. Set periods.folds, such as 5"
@@ -157,6 +164,8 @@ def load_model(recipe: Recipe, name: str) -> TrainedModel:
             f"models.{name}.sampling: weather needs a model that was trained with periods.folds, and {folder} was not: "
             "set that and train again, or choose another sampling"
         )
+    if section.path and section.calibration == "full" and not metadata.is_fully_calibrated:
+        raise InputError(f"{folder} was trained without `calibration: full`: remove the key, or train it again")
     if sampling == "weather":
         _warn_if_untied(recipe, name, metadata.weather[0])
     return TrainedModel(

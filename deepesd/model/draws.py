@@ -38,6 +38,10 @@ class Dependence:
         """How many independent numbers make one field."""
         return self.loadings.shape[1] + int(self.knots.max()) + 1
 
+    def at(self, sites: np.ndarray) -> "Dependence":
+        """Keep some sites, which then get the same numbers as before."""
+        return Dependence(self.loadings[sites], self.knots[sites], self.weights[sites])
+
     def fields(self, noise: np.ndarray) -> np.ndarray:
         """(days, sites), from independent standard normal numbers of (noise_size, days)."""
         from scipy import sparse

@@ -20,7 +20,8 @@ from deepesd.storage import digest, sha256, write_json
 from deepesd.targets import target_variable
 from deepesd.variables import lookup
 
-FORMAT_VERSION = 2  # which adds weather generators. A model without them is written as version 1
+# Version 2 adds weather generators, and 3 their full calibration. A model is written in the lowest that holds it.
+FORMAT_VERSION = 3
 NETWORK, CARD, STATISTICS = "model.onnx", "model.json", "statistics.nc"
 _CELL = ("channel", "predictor_y", "predictor_x")
 
@@ -56,7 +57,7 @@ def write_folder(folder: Path, metadata: ModelMetadata) -> None:
                     file.createDimension(dim, size)
             file.createVariable(name, values.dtype, dims, fill_value=False)[...] = values
     card = {
-        "format_version": FORMAT_VERSION if metadata.weather else 1,
+        "format_version": 1 + bool(metadata.weather) + metadata.is_fully_calibrated,
         "variables": metadata.variables,
         "distribution": metadata.distribution.name,
         "parameters": metadata.distribution.parameters,

@@ -1,7 +1,7 @@
 """All of a model but its network: what it is given, where it predicts, and what it needs for sampling."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -128,6 +128,20 @@ class ModelMetadata:
     def quantity(self) -> TargetVariable:
         """The first variable's entry. The others are of its family, with the same units and bounds."""
         return target_variable(self.variables[0])
+
+    @property
+    def is_fully_calibrated(self) -> bool:
+        return bool(self.weather and self.weather[0].tails)
+
+    def at(self, sites: np.ndarray) -> "ModelMetadata":
+        """Keep some of the sites, given by their places in the network's order."""
+        return replace(
+            self,
+            sites=self.sites[sites],
+            wet_logit=None if self.wet_logit is None else self.wet_logit[sites],
+            dependence=self.dependence and self.dependence.at(sites),
+            weather=tuple(generator.at(sites) for generator in self.weather),
+        )
 
     def site_lat_lon(self) -> tuple[np.ndarray, np.ndarray]:
         """The latitude and longitude of each site."""

@@ -1,16 +1,21 @@
 """From a network's distribution parameters to values."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from deepesd.days import iso
+from deepesd.days import iso, month_of
 from deepesd.errors import InputError, WorkError
 from deepesd.model.draws import Draws, Sampling
 from deepesd.model.metadata import ModelMetadata
 from deepesd.model.sun import from_network_units, possible_values
+from deepesd.model.weather.joint import component_parameters, temperatures_of
 from deepesd.targets import TargetVariable
 from deepesd.variables import GAMMA_OFFSET, WET_DAY
+
+_CLEANER_AIR = np.float32(1.04)  # how far a change signal may take the sunshine beyond the clearest observed sky
+OutputCorrection = np.ndarray | Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None
 
 
 def sample(
@@ -18,11 +23,11 @@ def sample(
     parameters: np.ndarray,
     days: np.ndarray,
     sampling: Sampling,
-    correction: np.ndarray | None = None,
+    correction: OutputCorrection = None,
 ) -> np.ndarray:
     """Turn parameters (days, variables, parameters, sites) into values (days, variables, sites), float32 in CMIP units.
 
-    `correction` is that of a change signal.
+    `correction` is that of a change signal: as for `corrected`, or a function of values, days and realization.
     """
     require_mode(metadata, sampling.mode)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -32,9 +37,15 @@ def sample(
     if ordered:
         values = np.sort(values, axis=1)
     if correction is not None:
-        values = corrected(values, correction, metadata.quantity)
+        if callable(correction):
+            values = correction(values, days, sampling.realization)
+        else:
+            values = corrected(values, correction, metadata.quantity)
         if ordered:  # each variable may have a correction of its own
             values = np.sort(values, axis=1)
+    if sampling.mode == "weather" and metadata.quantity.is_share_of_sunlight and (tails := metadata.weather[0].tails):
+        clear_sky = _CLEANER_AIR * tails.ceilings[month_of(days) - 1, None]
+        values = np.minimum(values, from_network_units(metadata, clear_sky, days, sampling.calendar))
     values = possible_values(metadata, values, days, sampling.calendar)
     if not np.isfinite(values).all():
         day = iso(days[np.isfinite(values).all(axis=(1, 2)).argmin()])
@@ -62,11 +73,13 @@ def expected_values(
 def _drawn(metadata: ModelMetadata, parameters: np.ndarray, days: np.ndarray, sampling: Sampling) -> np.ndarray:
     """(days, variables, sites), as the network's distribution describes them."""
     if sampling.mode == "weather":
+        as_components = len(metadata.weather) > 1 and metadata.is_fully_calibrated
+        parameters = component_parameters(parameters) if as_components else parameters
         values = [
-            generator.calibration.values(metadata.distribution, parameters[:, place], generator.scores(sampling, days))
+            generator.values(metadata.distribution, parameters[:, place], generator.scores(sampling, days), days)
             for place, generator in enumerate(metadata.weather)
         ]
-        return np.stack(values, axis=1)
+        return temperatures_of(np.stack(values, axis=1)) if as_components else np.stack(values, axis=1)
     draws = Draws(
         sampling=sampling,
         variables=metadata.variables,

@@ -1,7 +1,7 @@
 """Find all that a recipe asks to be published, and the jobs that write it, from catalogs and file headers."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -127,7 +127,7 @@ class WorkFinder:
     def _add_gcms(self, work: Work, models: Sequence[PlannedModel], executor: Executor) -> None:
         groups: dict[str, list[PlannedModel]] = {}
         for model in models:
-            if model.section.signal == "anchored":
+            if model.section.signal_kind.anchors_inputs:
                 nearest_temperature(model.predictors.channels)  # refuses predictors that hold none
             groups.setdefault(model.predictors.key, []).append(model)
         new = {key: group[0].predictors for key, group in groups.items() if key not in self._judged or self.shard}
@@ -155,7 +155,7 @@ class WorkFinder:
         for model in models:
             if gcm and isinstance(model, TrainedModel):
                 planners[model] = signal_planner(gcm, self.table, model)
-            elif model.section.signal == "driver":  # it cannot be planned yet, but what it would lack can be said
+            elif model.section.signal_kind.follows_gcm:  # it cannot be planned yet, but what it would lack can be said
                 for variable in model.variables:
                     own_variable_coverage(self.recipe, self.table, coverage, variable)
         part = Work(work.root, work.version)
@@ -212,7 +212,8 @@ def screenings_of(planners: Mapping[TrainedModel, SignalPlanner]) -> Iterator[Sc
     for number, (model, planner) in enumerate(planners.items()):
         if not number:
             yield Screening.of_gcm(planner.run, climate_of(model.runner.metadata, model.predictors.months))
-        yield from (Screening.of_gcm(variable, Climate()) for variable in planner.variables_on_cells)
+        for variable in planner.variables_on_cells:
+            yield replace(Screening.of_gcm(variable, Climate()), is_predictor=False)
 
 
 def _file_of(dataset: OutputDataset, version: str, days: np.ndarray, origin: Origin) -> OutputFile:

@@ -190,9 +190,9 @@ class Recipe(RecipeSection):
 
     @model_validator(mode="after")
     def _anchors_an_unscaled_change(self) -> Self:
-        if self.harmonization.method == "own-statistics" and self.uses_signal("anchored"):
+        if self.harmonization.method == "own-statistics" and self.uses_signal("anchored", "quantile-delta"):
             raise ValueError(
-                "`signal: anchored` takes the GCM's own slow change out of the predictors, and `harmonization.method: "
+                "anchoring takes the GCM's own slow change out of the predictors, and `harmonization.method: "
                 "own-statistics` scales that change, so a part would be counted twice or lost. Change one of the two"
             )
         return self

@@ -41,7 +41,7 @@ from deepesd.recipe.values import (
     location,
     typed,
 )
-from deepesd.targets import RAIN_RATE
+from deepesd.targets import RAIN_RATE, SIGNALS, SignalKind
 from deepesd.training.cligan.settings import ALL_TERMS, LossTerm
 from deepesd.training.settings import Network, RecipeSection
 
@@ -163,8 +163,13 @@ class ModelSection(Network):
     realizations: int = Field(1, ge=1, le=1000)
     method_id: Id = "DeepESD"
     path: Folder | None = None
-    signal: Literal["network", "anchored", "driver"] = "network"
+    signal: Literal["network", "anchored", "driver", "quantile-delta"] = "network"
+    calibration: Literal["basic", "full"] = Field("basic", exclude=True)  # so that older fingerprints hold
     rain_rate: float = Field(RAIN_RATE, ge=-20, le=20)
+
+    @property
+    def signal_kind(self) -> SignalKind:
+        return SIGNALS[self.signal]
 
 
 class Harmonization(RecipeSection):

@@ -1,6 +1,6 @@
 """Sites at a coarser grid's resolution, and the smooth way back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -36,6 +36,23 @@ class CoarseCells:
     def means(self, values: np.ndarray) -> np.ndarray:
         """(..., sites) to (..., cells)."""
         return (self.averaging @ values.reshape(-1, values.shape[-1]).T).T.reshape(*values.shape[:-1], -1)
+
+    def interpolated(self, values: np.ndarray) -> np.ndarray:
+        """(..., cells) to (..., sites), bilinearly."""
+        return (self.bilinear @ values.reshape(-1, values.shape[-1]).T).T.reshape(*values.shape[:-1], -1)
+
+    def thinned(self, most: int) -> tuple[np.ndarray, "CoarseCells"]:
+        """Choose at most so many sites of each cell, evenly. Returns them, and cells that average over them alone."""
+        members = np.split(self.averaging.sorted_indices().indices, self.averaging.indptr[1:-1])
+        chosen = [
+            own[((np.arange(min(most, len(own))) + 0.5) * len(own) / min(most, len(own))).astype(int)]
+            for own in members
+        ]
+        sites = np.sort(np.concatenate(chosen))
+        weights = sparse.diags_array([len(own) / len(some) for own, some in zip(members, chosen, strict=True)])
+        return sites, replace(
+            self, averaging=sparse.csr_array(weights @ self.averaging[:, sites]), bilinear=self.bilinear[sites]
+        )
 
     def at_sites(self, values: np.ndarray) -> np.ndarray:
         """(..., cells) to (..., sites): a surface without steps at the cells' edges that keeps each cell's mean.

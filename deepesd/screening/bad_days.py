@@ -35,7 +35,7 @@ def constant_days(run: RunFigures, grid: Grid) -> BadDays:
         return None
     rows = np.flatnonzero(is_flat)
     what = f"is {run.means[rows[0]]:.6g} {run.units} in every cell, and is constant on {run.count(rows)}"
-    could_be_a_drought = run.channel == "pr" and not run.means[rows].any()
+    could_be_a_drought = run.limits.has_droughts and not run.means[rows].any()
     return run.finding("dead", rows, what, 1 if could_be_a_drought else FAULT), is_flat
 
 

@@ -22,7 +22,8 @@ _SAMPLED_DAYS = 31  # that tell where a cell usually lies
 
 
 def daily_figures(maps: np.ndarray) -> np.ndarray:
-    """Boil (days, channels, rows, columns) down to (days, channels, figures)."""
+    """Boil (days, channels, rows, columns) down to (days, channels, figures). A list of cells counts as one row."""
+    maps = maps[:, :, None] if maps.ndim == 3 else maps
     figures = np.empty((*maps.shape[:2], BLOCKS.stop), np.float32)
     for channel in range(maps.shape[1]):  # one at a time stays in the processor's cache
         values = np.ascontiguousarray(maps[:, channel])

@@ -17,6 +17,7 @@ class Limits:
     wild_cell: float  # of a cell, from its neighbours
     is_ratio: bool = False
     has_zeros: bool = False  # whole maps of zero can be weather
+    has_droughts: bool = False  # and so can whole months of them
     least_cycle: float = math.inf  # an annual wave of this amplitude follows the sun, and so tells the date
 
 
@@ -55,7 +56,9 @@ LIMITS = {
     "sfcWind": _ratio(fall=1.3, rise=1.4, slack=1.1, wild_area=5, wild_cell=40),
     "rsds": replace(_ratio(fall=1.6, rise=1.4, slack=1.1, wild_area=4, wild_cell=300), has_zeros=True, least_cycle=0.3),
     "prw": replace(_MOISTURE, wild_cell=60),
-    "pr": replace(_ratio(fall=2.5, rise=2.5, slack=1.3, wild_area=200, wild_cell=0.015), has_zeros=True),
+    "pr": replace(
+        _ratio(fall=2.5, rise=2.5, slack=1.3, wild_area=200, wild_cell=0.015), has_zeros=True, has_droughts=True
+    ),
 }
 
 

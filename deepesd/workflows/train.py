@@ -200,7 +200,7 @@ def _prepared(
         relations=dict(verdict.relations),
     )
     metadata = training_set.metadata(section, statistics, model.sites)
-    of_network = {key: value for key, value in settings.items() if key != "folds"}
+    of_network = {key: value for key, value in settings.items() if key not in ("folds", "calibration")}
     key = digest(of_network, checksum, metadata.predictors.key, *raised("training"))
     place = folder_of(recipe, name)
     cache = recipe.workdir / "cache"
@@ -237,7 +237,8 @@ def _put_in_place(recipe: Recipe, model: _PreparedModel) -> None:
     if folds and metadata.distribution.can_be_drawn:
         earlier = generators_to_tie_to(recipe, model.name)
         provenance = replace(provenance, tied_to=[generator.name for generator in earlier])
-        metadata = replace(metadata, weather=weather_generators(whole, folds, earlier))
+        is_full = recipe.models[model.name].calibration == "full"
+        metadata = replace(metadata, weather=weather_generators(whole, folds, earlier, is_full=is_full))
     with atomic(destination) as folder:
         folder.mkdir()
         link_network(whole.folder, folder)

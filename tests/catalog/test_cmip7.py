@@ -65,8 +65,8 @@ def test_eras_and_emission_driven_runs_stay_apart_and_are_cut_at_2022(project):
 def test_a_member_is_published_under_a_project_of_ones_own(project):
     project.content["ensemble"]["experiments"] = {"historical": "2003/2004", "scen7-m": "2022"}
     project.content["publish"]["project"] = "OURS"
-    run(project, "historical", "2003/2004", np.linspace(99e3, 102e3, 731)[:, None, None], grid="g102")
-    run(project, "scen7-m", "2022", 101e3, grid="g102")
+    run(project, "historical", "2003/2004", toy("psl", "2003/2004").psl, grid="g102")
+    run(project, "scen7-m", "2022", toy("psl", "2022", seed=1).psl, grid="g102")
     (member,) = plan(project.recipe()).members
     assert "g101 with g102 is used" in member["notes"][-1]
     made = produce(project.recipe())

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -148,6 +149,8 @@ def test_an_impossible_value_is_not_published(project):
 
     project.gcm(bend=heat)
     del project.content["models"]["pr"]
-    result = produce(project.recipe("harmonization.method=none"))
+    project.content["harmonization"] = {"method": "none"}
+    project.content["accept"] = re.findall(r"add (\S+) to", produce(project.recipe()).failures["A_r1i1p1"])
+    result = produce(project.recipe())
     assert "tas has implausible values from 2007-02-05 on" in result.failures["A_r1i1p1"]
     assert [path.name.split("_")[3] for path in project.output.rglob("*.nc")] == ["historical"]

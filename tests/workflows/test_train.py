@@ -133,7 +133,7 @@ def test_from_a_cordex_driver_to_a_projected_target(project, kind):
     source, wide = projected(field(), kind), {"lat": np.arange(20.0, 62, 3), "lon": np.arange(-30.0, 31, 3)}
     for experiment, period in (("historical", "2003/2005"), ("rcp85", "2006/2007")):
         for name, stored in (("ta", "ta850"), ("psl", "psl")):
-            dataset = on(source, toy(name, period, bias=3, **wide), name).rename({name: stored})
+            dataset = on(source, toy(name, period, seed=len(experiment), bias=3, **wide), name).rename({name: stored})
             write(dataset, project.archive / f"{stored}_EUR-44_INST-G_{experiment}_r1i1p1_INST-R_v1_day.nc")
     recipe = project.recipe("target={lon: [-1.5, 1.5], lat: [40.5, 43.5]}", "predictors.regrid=bilinear")
     train(recipe)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.linalg import solve_toeplitz
@@ -13,15 +14,19 @@ from deepesd.model.distributions import Distribution
 from deepesd.model.draws import Dependence
 from deepesd.model.weather.censored import FactorSampler, correlation
 from deepesd.model.weather.generator import WeatherGenerator
+from deepesd.model.weather.matching import LAGS, Anomalies, Tie, persistent_weights, with_matched_ties
 from deepesd.model.weather.recalibration import (
-    Calibration,
+    LineCalibration,
     Scores,
     calibration_of,
     fit_seasons,
     with_seasons,
     without_seasons,
 )
+from deepesd.model.weather.tails import ObservedClimate, Tails
 from deepesd.storage import digest
+from deepesd.targets import TargetVariable
+from deepesd.variables import WET_DAY
 
 _FACTORS = 16
 _ROUNDS, _AVERAGED_ROUNDS = 40, 20
@@ -32,6 +37,8 @@ _LARGEST_CROSS_CORRELATION = 0.98  # between a combination of a variable's facto
 _FEWEST_SHARED_DAYS = 100
 _SHIFTS = (-1, -0.5, -0.25, -0.1, 0, 0.1, 0.25, 0.5, 1)  # those that are tried, in standard deviations
 _DRAWS = 300_000  # at least
+_DRAWS_FOR_TAILS = 2_000_000
+_PROBES = 32  # sites at which the persistence is matched
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,9 @@ class OutOfFold:
     published: np.ndarray  # the parameters that the network of all days gives in the places of `on_all_days`
     some_sites: np.ndarray
     ordinals: np.ndarray  # of all days
+    quantity: TargetVariable | None = None
+    climate: ObservedClimate | None = None  # for `calibration: full`
+    is_regressed: bool = False  # the network was not trained on this quantity, so its mean needs a regression
 
 
 def fit_weather(
@@ -62,7 +72,8 @@ def fit_weather(
 ) -> WeatherGenerator:
     """Fit one variable's generator, cross-correlated with the `earlier` ones. `positions` are (lat, lon)."""
     maps, series = data.at_all_sites, data.on_all_days
-    calibration = calibration_of(distribution).fitted(distribution, maps.parameters, maps.observed)
+    kind = LineCalibration if data.is_regressed else calibration_of(distribution)
+    calibration = kind.fitted(distribution, maps.parameters, maps.observed)
     scores = calibration.at(data.some_sites).scores(distribution, series.parameters, series.observed)
     seasons = fit_seasons(scores, series.days)
     scores = without_seasons(scores, series.days, seasons)
@@ -71,26 +82,84 @@ def fit_weather(
     loadings = dependence.loadings[data.some_sites].astype(float)
     factor_scores = _factor_scores(scores, loadings)
     weights = np.stack([_moving_average(series, data.ordinals) for series in factor_scores.T])
-    streams, mixing = _mixing(factor_scores, series.days, weights, earlier)
-    # Named after its factors, so that a model which was tied to an older fit of this one is merely untied.
-    own_stream = int(digest(dependence.loadings, factor_scores)[:15], 16)
-    return WeatherGenerator(
+    generator = WeatherGenerator(
         calibration=calibration,
         seasons=seasons,
-        own_shift=_own_shift(distribution, calibration.at(data.some_sites), seasons, data),
+        own_shift=np.zeros(1, np.float32),
         dependence=dependence,
-        factor_weights=weights.astype(np.float32),
+        factor_weights=weights,
         local_weights=_local_weights(scores, data.ordinals, loadings, weights).astype(np.float32),
+        streams=np.empty((0, 2), np.int64),
+        mixing=np.empty(0),
+        days=series.days.astype(np.int32),
+        factor_scores=factor_scores,
+    )
+    if data.quantity and data.climate:
+        generator = _with_tails(generator, distribution, data, data.quantity, data.climate)
+        generator = _with_matched_persistence(generator, distribution, data)
+    streams, mixing = _mixing(generator, earlier)
+    # Named after its factors, so that a model which was tied to an older fit of this one is merely untied.
+    own_stream = int(digest(dependence.loadings, factor_scores)[:15], 16)
+    return replace(
+        generator,
+        own_shift=_own_shift(generator.at(data.some_sites), distribution, data),
+        factor_weights=generator.factor_weights.astype(np.float32),
         streams=np.array([*streams.items(), (own_stream, len(weights))], np.int64),
         mixing=mixing.astype(np.float32),
-        days=series.days.astype(np.int32),
         factor_scores=factor_scores.astype(np.float32),
     )
 
 
-def _own_shift(
-    distribution: Distribution, calibration: Calibration, seasons: np.ndarray, data: OutOfFold
-) -> np.ndarray:
+def _with_tails(
+    generator: WeatherGenerator,
+    distribution: Distribution,
+    data: OutOfFold,
+    quantity: TargetVariable,
+    climate: ObservedClimate,
+) -> WeatherGenerator:
+    """Draw the days out of fold a few times, and fit the map from their tails to the observed."""
+    series = data.on_all_days
+    at_sites = generator.at(data.some_sites)
+    random = np.random.default_rng(0)
+    drawn = []
+    for _ in range(min(math.ceil(_DRAWS_FOR_TAILS / series.observed.size), 50)):
+        scores = with_seasons(random.standard_normal(series.observed.shape, np.float32), series.days, generator.seasons)
+        drawn.append(at_sites.values(distribution, series.parameters, scores, series.days))
+    tails = Tails.unfitted(quantity, climate)
+    quantiles = tails.at(data.some_sites).fitted_quantiles(quantity, np.stack(drawn), series.observed, series.days)
+    return replace(generator, tails=replace(tails, quantiles=quantiles))
+
+
+def _with_matched_persistence(
+    generator: WeatherGenerator, distribution: Distribution, data: OutOfFold
+) -> WeatherGenerator:
+    """Give the values, and for rain also the wet days, their observed autocorrelation."""
+    series = data.on_all_days
+    probes = np.unique(np.linspace(0, len(data.some_sites) - 1, _PROBES).astype(int))
+    at_probes = generator.at(data.some_sites[probes])
+    parameters, observed = series.parameters[..., probes], series.observed[:, probes]
+
+    @cache
+    def values_at(score: float) -> np.ndarray:
+        scores = with_seasons(np.full(observed.shape, score, np.float32), series.days, generator.seasons)
+        return at_probes.values(distribution, parameters, scores, series.days)
+
+    aspects = [Anomalies.of(observed, values_at, series.days)]
+    if distribution.has_dry_days:
+        is_wet = np.where(np.isfinite(observed), observed >= WET_DAY, np.nan)
+        aspects.append(Anomalies.of(is_wet, lambda score: values_at(score) >= WET_DAY, series.days))
+    loadings = at_probes.dependence.loadings.astype(float)
+    weights = persistent_weights(
+        aspects,
+        [_pairs_apart(data.ordinals, lag) for lag in range(1, LAGS)],
+        loadings=loadings,
+        weights=generator.factor_weights,
+        local_weights=generator.local_weights,
+    )
+    return replace(generator, factor_weights=weights, area_anomalies=aspects[0].of_area(loadings).astype(np.float32))
+
+
+def _own_shift(generator: WeatherGenerator, distribution: Distribution, data: OutOfFold) -> np.ndarray:
     """The shift of the scores that gives the published network the observed mean, as (1,).
 
     Each training ends with a bias of its own, so the folds say little about this one's. It is one number: on days
@@ -101,8 +170,9 @@ def _own_shift(
     rows = np.tile(np.arange(len(series.days)), count)
     parameters, observed = data.published[rows], series.observed[rows]
     noise = np.random.default_rng(0).standard_normal(observed.shape, np.float32)
-    scores, known = with_seasons(noise, series.days[rows], seasons), np.isfinite(observed)
-    means = [calibration.values(distribution, parameters, scores + shift)[known].mean(dtype=float) for shift in _SHIFTS]
+    scores, known = with_seasons(noise, series.days[rows], generator.seasons), np.isfinite(observed)
+    shifted = (generator.values(distribution, parameters, scores + shift, series.days[rows]) for shift in _SHIFTS)
+    means = [values[known].mean(dtype=float) for values in shifted]
     return np.array(
         [np.interp(observed[known].mean(dtype=float), means, _SHIFTS) if means[0] < means[-1] else 0], np.float32
     )
@@ -181,25 +251,29 @@ def _local_weights(scores: Scores, ordinals: np.ndarray, loadings: np.ndarray, w
     return candidates[np.abs((candidates[:, 1:] * candidates[:, :-1]).sum(axis=1) - left).argmin()]
 
 
-def _mixing(
-    factor_scores: np.ndarray, days: np.ndarray, weights: np.ndarray, earlier: Sequence[WeatherGenerator]
-) -> tuple[dict[int, int], np.ndarray]:
+def _mixing(own: WeatherGenerator, earlier: Sequence[WeatherGenerator]) -> tuple[dict[int, int], np.ndarray]:
     """Fit the cross-correlation: the earlier variables' streams, and the matrix that mixes them with this one's."""
+    days, weights = own.days, own.factor_weights
     earlier = [other for other in earlier if len(np.intersect1d(days, other.days)) >= _FEWEST_SHARED_DAYS]
     streams = {name: count for other in earlier for name, count in other.streams.tolist()}
     if not streams:
         return {}, np.eye(len(weights))
     starts = dict(zip(streams, np.cumsum([0, *streams.values()]).tolist(), strict=False))
-    theirs, covariances = [], []
+    theirs, covariances, ties = [], [], []
     for other in earlier:
         columns = np.concatenate([starts[name] + np.arange(count) for name, count in other.streams.tolist()])
         theirs.append(np.zeros((len(other.mixing), sum(streams.values()))))
         theirs[-1][:, columns] = other.mixing
         _, own_rows, their_rows = np.intersect1d(days, other.days, return_indices=True)
-        same_day = factor_scores[own_rows].T @ other.factor_scores[their_rows] / len(own_rows)
+        same_day = own.factor_scores[own_rows].T @ other.factor_scores[their_rows] / len(own_rows)
         # Averages with unlike weights pass on only a part of their innovations' covariance.
-        covariances.append(same_day / np.maximum(weights @ other.factor_weights.T, 0.5))
+        lags = min(weights.shape[1], other.factor_weights.shape[1])
+        overlap = weights[:, :lags] @ other.factor_weights[:, :lags].T
+        covariances.append(same_day / np.maximum(overlap, 0.5))
+        if own.area_anomalies is not None and other.area_anomalies is not None:
+            ties.append(Tie(own.area_anomalies[own_rows], other.area_anomalies[their_rows], overlap, theirs[-1]))
     cross = np.hstack(covariances) @ np.linalg.pinv(np.vstack(theirs), rcond=0.1).T
+    cross = with_matched_ties(cross, ties)
     left, sizes, right = np.linalg.svd(cross, full_matrices=False)
     cross = left * np.minimum(sizes, _LARGEST_CROSS_CORRELATION) @ right
     return streams, np.hstack([cross, np.linalg.cholesky(np.eye(len(cross)) - cross @ cross.T)])

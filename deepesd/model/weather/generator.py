@@ -14,7 +14,8 @@ from deepesd.days import from_ordinals, to_ordinals
 from deepesd.experiments import experiment_on
 from deepesd.model.distributions import Distribution
 from deepesd.model.draws import Dependence, Sampling
-from deepesd.model.weather.recalibration import Calibration, calibration_of, with_seasons
+from deepesd.model.weather.recalibration import Calibration, LineCalibration, calibration_of, with_seasons
+from deepesd.model.weather.tails import Tails
 from deepesd.storage import digest
 
 
@@ -31,6 +32,10 @@ class WeatherGenerator:
     # For fitting later variables: the score of each factor on the days out of fold.
     days: np.ndarray
     factor_scores: np.ndarray
+    # Only under `calibration: full`. The second is (days, 2 + factors), for fitting later variables: the area mean
+    # of the anomalies as observed and as expected, and how much it answers to each factor.
+    tails: Tails | None = None
+    area_anomalies: np.ndarray | None = None
 
     @property
     def name(self) -> int:
@@ -40,6 +45,13 @@ class WeatherGenerator:
     def is_tied_to(self, other: "WeatherGenerator") -> bool:
         """Whether either takes in the other's random numbers."""
         return other.name in self.streams[:, 0].tolist() or self.name in other.streams[:, 0].tolist()
+
+    def values(
+        self, distribution: Distribution, parameters: np.ndarray, scores: np.ndarray, days: np.ndarray
+    ) -> np.ndarray:
+        """Turn scores (days, sites) into values, given the network's parameters (days, parameters, sites)."""
+        values = self.calibration.values(distribution, parameters, scores)
+        return self.tails(values, days) if self.tails else values
 
     def scores(self, sampling: Sampling, days: np.ndarray) -> np.ndarray:
         """Normal scores, (days, sites)."""
@@ -59,6 +71,10 @@ class WeatherGenerator:
         scores = self.dependence.fields(np.ascontiguousarray(averaged.T))
         return with_seasons(scores, days, self.seasons) + self.own_shift
 
+    def at(self, sites: np.ndarray) -> "WeatherGenerator":
+        tails = self.tails and self.tails.at(sites)
+        return replace(self, calibration=self.calibration.at(sites), dependence=self.dependence.at(sites), tails=tails)
+
     def for_a_fold(self) -> "WeatherGenerator":
         return replace(self, own_shift=np.zeros_like(self.own_shift))
 
@@ -66,7 +82,7 @@ class WeatherGenerator:
         """All that it holds, by name, for the model folder."""
         arrays = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
         own = {_STORED_AS.get(name, name): values for name, values in arrays.items()}
-        return vars(self.calibration) | vars(self.dependence) | own
+        return vars(self.calibration) | vars(self.dependence) | (vars(self.tails) if self.tails else {}) | own
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], distribution: Distribution) -> "WeatherGenerator":
@@ -74,11 +90,17 @@ class WeatherGenerator:
             names = [field.name for field in fields(kind) if field.name not in _PARTS]
             return {name: arrays[_STORED_AS.get(name, name)] for name in names}
 
-        kind = calibration_of(distribution)
-        return cls(calibration=kind(**part(kind)), dependence=Dependence(**part(Dependence)), **part(cls))
+        kind = LineCalibration if "intercepts" in arrays else calibration_of(distribution)
+        return cls(
+            calibration=kind(**part(kind)),
+            dependence=Dependence(**part(Dependence)),
+            tails=Tails(**part(Tails)) if "ceilings" in arrays else None,
+            area_anomalies=arrays.get("area_anomalies"),
+            **part(cls),
+        )
 
 
-_PARTS = ("calibration", "dependence")
+_PARTS = ("calibration", "dependence", "tails", "area_anomalies")
 _STORED_AS = {"factor_weights": "pattern_memory", "local_weights": "local_memory", "factor_scores": "strengths"}
 
 

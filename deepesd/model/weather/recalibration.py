@@ -57,6 +57,38 @@ class SpreadCalibration:
         return distribution.mean(parameters[:, None])[:, 0]
 
 
+@dataclass(frozen=True)
+class LineCalibration(SpreadCalibration):
+    """Also regresses the mean, for a Gaussian quantity that the network was not trained on, such as the daily range."""
+
+    slope: np.ndarray  # (1,)
+    intercepts: np.ndarray  # (sites,)
+
+    @classmethod
+    def fitted(cls, distribution: Distribution, parameters: np.ndarray, observed: np.ndarray) -> "LineCalibration":
+        known = np.isfinite(observed)
+        ours, theirs = (
+            _mean_where(parameters[:, 0], known),
+            _mean_where(np.where(known, observed, parameters[:, 0]), known),
+        )
+        x, y = (parameters[:, 0] - ours)[known].astype(float), (observed - theirs)[known].astype(float)
+        slope = np.clip([(x * y).sum() / ((x * x).sum() + 1e-9)], 0, 2).astype(np.float32)
+        line = cls(np.ones(len(ours), np.float32), slope, (theirs - slope * ours).astype(np.float32))
+        return replace(line, spread=SpreadCalibration.fitted(distribution, line._moved(parameters), observed).spread)
+
+    def at(self, sites: np.ndarray) -> "LineCalibration":
+        return LineCalibration(self.spread[sites], self.slope, self.intercepts[sites])
+
+    def _moved(self, parameters: np.ndarray) -> np.ndarray:
+        return np.stack([self.slope * parameters[:, 0] + self.intercepts, parameters[:, 1]], axis=1)
+
+    def scores(self, distribution: Distribution, parameters: np.ndarray, observed: np.ndarray) -> Scores:
+        return super().scores(distribution, self._moved(parameters), observed)
+
+    def values(self, distribution: Distribution, parameters: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        return super().values(distribution, self._moved(parameters), scores)
+
+
 @dataclass(frozen=True, kw_only=True)
 class RainCalibration:
     """Straight lines for the logit, the log shape and the log mean of a Bernoulli-gamma, and drizzle.

@@ -17,7 +17,7 @@ from deepesd.catalog.missing import NotListedError
 from deepesd.catalog.search import search
 from deepesd.days import Period
 from deepesd.errors import InputError
-from deepesd.evaluate.ensemble import EVALUATION, EnsembleMember
+from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, EnsembleMember
 from deepesd.evaluate.series import READ_VALUES
 from deepesd.evaluate.sites import Regions
 from deepesd.evaluate.summary import future_periods, summarize
@@ -54,7 +54,7 @@ class Frame:
     regions: Regions
     months: tuple[int, ...]
     experiments: Mapping[str, Period]
-    past: str  # the experiment that the scenarios continue
+    past: str = HISTORICAL  # the experiment that the scenarios continue
     baseline: Period | None
 
     def is_baseline(self, experiment: str) -> bool:
