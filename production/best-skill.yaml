@@ -19,10 +19,10 @@ periods:
   folds: 5                    # `sampling: weather` is fitted on days that a network has not seen
 
 models:
-  # Left to itself, a network finds too little of a slow warming. `signal: anchored` carries that outside it,
-  # and `deepesd perfect-model` tests the choice on your GCMs.
-  tas: {architecture: cnn10, networks: 3, sampling: weather, signal: anchored}
-  pr: {architecture: cnn1, networks: 3, sampling: weather, signal: anchored}
+  # Left to itself, a network finds too little of a slow warming. With quantile-delta, each quantile changes as the
+  # GCM's own variable does, which the catalogs must then hold. Without it, use `signal: anchored`.
+  tas: {architecture: cnn10, networks: 3, sampling: weather, calibration: full, signal: quantile-delta}
+  pr: {architecture: cnn1, networks: 3, sampling: weather, calibration: full, signal: quantile-delta}
 
 harmonization: {window: 31}   # a running mean; the published method's blocks leave steps in 2041 and 2071
 

@@ -19,8 +19,9 @@ periods:
 
 models:
   # A full output layer would have hundreds of millions of weights on this grid.
-  temperature: {variables: [tasmin, tas, tasmax], architecture: cnn10, constraint: additive, rank: 128, signal: anchored}
-  pr: {architecture: cnn1, rank: 128, signal: anchored}
+  # With quantile-delta the change is that of the GCMs' own variables, which the catalog must hold too.
+  temperature: {variables: [tasmin, tas, tasmax], architecture: cnn10, constraint: additive, rank: 128, signal: quantile-delta}
+  pr: {architecture: cnn1, rank: 128, signal: quantile-delta}
 
 harmonization: {window: 31}
 

@@ -51,6 +51,18 @@ def observations(period):
         yield name, dataset.assign({name: (dataset[name].dims, values, {"units": "mm" if name == "pr" else "degC"})})
 
 
+def own_variables(period):
+    toy = weather(period).coarse(LAT, LON)
+    for name, values in {
+        "tasmin": toy["tas"] - 4,
+        "tas": toy["tas"],
+        "tasmax": toy["tas"] + 5,
+        "pr": toy["pr"],
+    }.items():
+        dataset = field(name, period, lat=LAT, lon=LON)
+        yield name, dataset.assign({name: (dataset[name].dims, values.astype("f4"), dataset[name].attrs)})
+
+
 def write_run(folder, datasets, period, pattern):
     days = Period.parse(period)
     for name, dataset in datasets(period):
@@ -62,7 +74,8 @@ def write_data(data):
     write_run(data / "eobs", observations, PAST, "synthetic")
     for experiment, period in ({"historical": PAST} | SCENARIOS).items():
         if not experiment.startswith("rcp"):
-            write_run(data / "cmip6", predictors, period, f"day_MPI-ESM1-2-HR_{experiment}_r1i1p1f1_gn")
+            for datasets in (predictors, own_variables):
+                write_run(data / "cmip6", datasets, period, f"day_MPI-ESM1-2-HR_{experiment}_r1i1p1f1_gn")
         if not experiment.startswith("ssp"):
             write_run(data / "cmip5", predictors, period, f"day_CNRM-CM5_{experiment}_r1i1p1")
             regional = f"EUR-11_CNRM-CERFACS-CNRM-CM5_{experiment}_r1i1p1_CNRM-ALADIN63_v2_day"

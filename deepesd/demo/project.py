@@ -32,9 +32,9 @@ periods:
   folds: 3                  # for `sampling: weather`, which is fitted on days that a network has not seen
 
 models:
-  # Left to itself, a network finds too little of a slow warming. `deepesd perfect-model` shows how much.
-  tas: {{architecture: {tas}, sampling: weather, signal: anchored}}
-  pr: {{architecture: {pr}, sampling: weather, signal: anchored}}
+  # Left to itself, a network finds too little of a slow warming. With quantile-delta, the change is the GCM's own.
+  tas: {{architecture: {tas}, sampling: weather, calibration: full, signal: quantile-delta}}
+  pr: {{architecture: {pr}, sampling: weather, calibration: full, signal: quantile-delta}}
 
 harmonization: {{window: 31}}   # a running mean, which leaves no steps between blocks of years
 

@@ -13,7 +13,7 @@ from deepesd.evaluate.predictors import SEASONS
 from deepesd.evaluate.scores import difference, difference_units
 from deepesd.evaluate.series import TimeIndex
 from deepesd.evaluate.sites import Regions
-from deepesd.targets import target_variable
+from deepesd.targets import SIGNALS, target_variable
 
 TRUTH, PAST, ALL_SEASONS = "truth", "past", "all"
 _TOLERATED_SHARE = 0.1  # of the true change
@@ -106,10 +106,13 @@ def misses(table: pd.DataFrame, signal: str) -> float:
 
 
 def tested_signals(table: pd.DataFrame) -> list[str]:
-    return [signal for signal in ("network", "anchored") if signal in table and table[signal].notna().any()]
+    return [signal for signal in SIGNALS if signal in table and table[signal].notna().any()]
 
 
 def best_signal(table: pd.DataFrame) -> str:
-    """The tested signal that is closest to the truth, or `driver` if none is tolerable."""
-    closest = min(tested_signals(table), key=lambda signal: misses(table, signal))
-    return closest if misses(table, closest) <= 1 else "driver"
+    """Choose the signal that comes closest without being given the answer, or else one that is given it."""
+    unaided = [signal for signal in tested_signals(table) if not SIGNALS[signal].follows_gcm]
+    closest = min(unaided, key=lambda signal: misses(table, signal))
+    if misses(table, closest) <= 1:
+        return closest
+    return "quantile-delta" if "anchored" in unaided else "driver"

@@ -117,6 +117,25 @@ def stack_realizations(by_model: Mapping[str, xr.Dataset]) -> xr.Dataset:
     return _stack(parts, "model").drop_attrs(deep=False).assign_coords(modes)
 
 
+def daily_range(lowest: xr.DataArray, highest: xr.DataArray) -> dict[str, float]:
+    """Describe the range between two temperatures, pooled over the days and sites that have both."""
+    lowest, highest = on_shared_days(on_same_sites({"lower": lowest, "upper": highest}))
+    lowest, highest = (field.transpose("time", *layout_of(field).dims) for field in (lowest, highest))
+    edges = np.arange(-20.05, 80, 0.1)  # no value that is reported in tenths lies on an edge
+    counts = np.zeros(len(edges) - 1)
+    for _, ranges in time_pieces(highest.copy(data=highest.data - lowest.data)):
+        counts += np.histogram(ranges[np.isfinite(ranges)], edges)[0]
+    centres = edges[:-1] + 0.05
+    shares = ratio(counts, counts.sum())
+    return {
+        "values": counts.sum(),
+        "mean": shares @ centres,
+        "sd": np.sqrt(shares @ centres**2 - (shares @ centres) ** 2),
+        "p999": centres[np.argmax(np.cumsum(shares) >= 0.999)],
+        "percent_under_1": 100 * shares[centres < 0.95].sum(),
+    }
+
+
 def violations_by_year(lower: xr.DataArray, upper: xr.DataArray) -> xr.DataArray:
     """The per cent of each year's days and sites on which `lower` exceeds `upper`, of those that have both.
 

@@ -1,6 +1,7 @@
 """Give a model its weather generators, from what its folds predict on the days that they did not see."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,7 +12,7 @@ from deepesd.fitting.fits import ModelFit
 from deepesd.model.runner import Runner
 from deepesd.model.weather.fit import OutOfFold, Predictions, fit_weather
 from deepesd.model.weather.generator import WeatherGenerator
-from deepesd.model.weather.joint import component_parameters, components_of
+from deepesd.model.weather.joint import component_parameters, components_of, records_of
 from deepesd.model.weather.tails import ObservedClimate
 from deepesd.targets import TargetVariable
 from deepesd.training.data import TrainingData
@@ -28,7 +29,11 @@ def weather_generators(
     for data in _out_of_fold(whole, folds, is_full):
         with threadpool_limits(1):  # the rounding must not depend on the cores at hand
             generators.append(fit_weather(metadata.distribution, data, metadata.site_lat_lon(), generators))
-    return tuple(generators[len(earlier) :])
+    first, *others = generators[len(earlier) :]
+    if is_full and others:
+        training = whole.shared.data()
+        first = replace(first, records=records_of(training.targets, training.days))
+    return first, *others
 
 
 def _out_of_fold(whole: ModelFit, folds: list[ModelFit], is_full: bool) -> list[OutOfFold]:

@@ -73,13 +73,14 @@ def expected_values(
 def _drawn(metadata: ModelMetadata, parameters: np.ndarray, days: np.ndarray, sampling: Sampling) -> np.ndarray:
     """(days, variables, sites), as the network's distribution describes them."""
     if sampling.mode == "weather":
-        as_components = len(metadata.weather) > 1 and metadata.is_fully_calibrated
-        parameters = component_parameters(parameters) if as_components else parameters
-        values = [
-            generator.values(metadata.distribution, parameters[:, place], generator.scores(sampling, days), days)
+        records = metadata.weather[0].records  # only joint temperatures that are drawn as components have them
+        drawn = parameters if records is None else component_parameters(parameters)
+        by_variable = [
+            generator.values(metadata.distribution, drawn[:, place], generator.scores(sampling, days), days)
             for place, generator in enumerate(metadata.weather)
         ]
-        return temperatures_of(np.stack(values, axis=1)) if as_components else np.stack(values, axis=1)
+        values = np.stack(by_variable, axis=1)
+        return values if records is None else temperatures_of(values, parameters, records[month_of(days) - 1])
     draws = Draws(
         sampling=sampling,
         variables=metadata.variables,

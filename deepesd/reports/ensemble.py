@@ -14,6 +14,7 @@ from deepesd.evaluate.indices import index_attrs
 from deepesd.evaluate.predictors import PredictorCheck
 from deepesd.evaluate.scores import difference_units
 from deepesd.evaluate.sites import Regions, on_layout, unflatten
+from deepesd.reports.baseline import baseline_section
 from deepesd.reports.basemap import Basemap
 from deepesd.reports.ensemble_sections import (
     bias_section,
@@ -62,6 +63,7 @@ def write_ensemble_report(
     regions: Mapping[str, Regions],
     *,
     checks: Sequence[PredictorCheck] = (),
+    comparisons: Sequence[pd.DataFrame] = (),
     findings: Sequence[Finding] = (),
     facts: Mapping[str, str] | None = None,
     warnings: Sequence[str] = (),
@@ -95,6 +97,8 @@ def write_ensemble_report(
             for suffix, table in tables_of(combined).items():
                 table.insert(0, "variable", variable)
                 parts.setdefault(suffix, []).append(table)
+        parts["-qdm"] = list(comparisons)
+        sections += [baseline_section(pd.concat(comparisons))] if comparisons else []
         parts["-ks"] = [rejection_table(check) for check in checks]
         parts["-outside"] = [outside_table(check) for check in checks]
         tables = {suffix: pd.concat(each or [pd.DataFrame()], ignore_index=True) for suffix, each in parts.items()}

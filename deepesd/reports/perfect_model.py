@@ -35,12 +35,13 @@ from deepesd.reports.page import (
     years_of,
 )
 from deepesd.reports.style import house_style
-from deepesd.targets import target_variable
+from deepesd.targets import SIGNALS, target_variable
 
 LIMITS = (
     "The test has no fine scales: each GCM's own coarse cells stand in for the observations, so it cannot show whether "
     "the change at a coast or on a mountain is right. Nor does it test the harmonization, or whether the GCM itself "
-    "is right. It cannot judge signal: driver, which is given the answer."
+    "is right. The signals quantile-delta and driver are given the answer: that they find it is true by "
+    "construction, and shows only that they work as meant."
 )
 _MOST_MAPPED = 3  # GCMs for each variable
 
@@ -96,7 +97,8 @@ def _verdict(model: str, signal: str, rows: pd.DataFrame) -> str:
             and abs(truth) > target_variable(variable).notable_departure
         )
         share = f" ({change / truth:.0%})" if is_clear else ""
-        found.append(f"{tested} finds {number(change, units, signed=True)}{share}")
+        given = " by construction" if SIGNALS[tested].follows_gcm else ""
+        found.append(f"{tested} finds {number(change, units, signed=True)}{share}{given}")
     gcms = rows["member"].unique()
     where = gcms[0] if len(gcms) == 1 else f"{len(gcms)} GCM runs"
     futures = dict.fromkeys(f"{years_of(row.period)} under {row.scenario}" for row in means.itertuples())
@@ -104,9 +106,9 @@ def _verdict(model: str, signal: str, rows: pd.DataFrame) -> str:
     best = best_signal(rows)
     if signal == best or (signal in tested_signals(rows) and misses(rows, signal) <= 1):
         advice = f"Keep signal: {signal}."
-    elif best == "driver":
-        subject = "Neither is" if len(found) > 1 else "That is not"
-        advice = f"{subject} close enough in the mean and the extremes: set models.{model}.signal: driver."
+    elif SIGNALS[best].follows_gcm:
+        subject = "Neither network nor anchored is" if len(found) > 1 else "That is not"
+        advice = f"{subject} close enough in the mean and the extremes: set models.{model}.signal: {best}."
     else:
         advice = f"Set models.{model}.signal: {best}."
     return (

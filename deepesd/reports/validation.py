@@ -19,7 +19,8 @@ from deepesd.reports.charts import chart_grid
 from deepesd.reports.findings import findings_section
 from deepesd.reports.page import Image, PageSection, Report, with_error_units, write_report
 from deepesd.reports.style import colours_of, house_style
-from deepesd.reports.validation_sections import extremes_section, order_section, realizations_section, skill_section
+from deepesd.reports.temperatures import order_section, range_section
+from deepesd.reports.validation_sections import extremes_section, realizations_section, skill_section
 from deepesd.screening.findings import Finding
 
 _DRAWING_SECONDS = 0.5  # for a section
@@ -43,6 +44,7 @@ def write_validation_report(
     *,
     realizations: Sequence[xr.Dataset] = (),
     order: pd.DataFrame | None = None,
+    ranges: pd.DataFrame | None = None,
     losses: Sequence[LossHistory] = (),
     findings: Sequence[Finding] = (),
     facts: Mapping[str, str] | None = None,
@@ -76,6 +78,9 @@ def write_validation_report(
     if order is not None:
         drawings.append(partial(order_section, order))
         groups["order"] = xr.Dataset({name: ("row", column.to_list()) for name, column in order.items()})
+    ranges = ranges if ranges is not None and len(ranges) else None
+    if ranges is not None:
+        drawings.append(partial(range_section, ranges))
     if losses:
         drawings.append(partial(_training_section, losses))
     return write_report(
@@ -89,6 +94,7 @@ def write_validation_report(
             "-spatial": pd.concat(map(_spatial_rows, assessments)),
             "-realizations": pd.DataFrame(area_rows) if area_rows else None,
             "-order": order,
+            "-range": ranges,
             "-losses": pd.concat(map(_loss_rows, losses)) if losses else None,
         },
     )

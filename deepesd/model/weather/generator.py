@@ -32,10 +32,10 @@ class WeatherGenerator:
     # For fitting later variables: the score of each factor on the days out of fold.
     days: np.ndarray
     factor_scores: np.ndarray
-    # Only under `calibration: full`. The second is (days, 2 + factors), for fitting later variables: the area mean
-    # of the anomalies as observed and as expected, and how much it answers to each factor.
+    # Only under `calibration: full`. The second serves to fit later variables, and is from `Anomalies.of_area`.
     tails: Tails | None = None
     area_anomalies: np.ndarray | None = None
+    records: np.ndarray | None = None  # of joint temperatures, with the first of them
 
     @property
     def name(self) -> int:
@@ -72,8 +72,13 @@ class WeatherGenerator:
         return with_seasons(scores, days, self.seasons) + self.own_shift
 
     def at(self, sites: np.ndarray) -> "WeatherGenerator":
-        tails = self.tails and self.tails.at(sites)
-        return replace(self, calibration=self.calibration.at(sites), dependence=self.dependence.at(sites), tails=tails)
+        return replace(
+            self,
+            calibration=self.calibration.at(sites),
+            dependence=self.dependence.at(sites),
+            tails=self.tails and self.tails.at(sites),
+            records=None if self.records is None else self.records[..., sites],
+        )
 
     def for_a_fold(self) -> "WeatherGenerator":
         return replace(self, own_shift=np.zeros_like(self.own_shift))
@@ -96,11 +101,12 @@ class WeatherGenerator:
             dependence=Dependence(**part(Dependence)),
             tails=Tails(**part(Tails)) if "ceilings" in arrays else None,
             area_anomalies=arrays.get("area_anomalies"),
+            records=arrays.get("records"),
             **part(cls),
         )
 
 
-_PARTS = ("calibration", "dependence", "tails", "area_anomalies")
+_PARTS = ("calibration", "dependence", "tails", "area_anomalies", "records")
 _STORED_AS = {"factor_weights": "pattern_memory", "local_weights": "local_memory", "factor_scores": "strengths"}
 
 

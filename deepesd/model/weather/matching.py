@@ -54,9 +54,9 @@ class Anomalies:
         return cls(observed, terms)
 
     def of_area(self, loadings: np.ndarray) -> np.ndarray:
-        """Give the observed and the expected area mean, and its answer to each factor: (days, 2 + factors)."""
+        """Average over the sites, with a column for the observed values, each term and the answer to each factor."""
         observed = np.ma.masked_invalid(self.observed).mean(axis=1).filled(np.nan)
-        return np.column_stack([observed, self.terms[0].mean(axis=1), self.terms[1] @ loadings / len(loadings)])
+        return np.column_stack([observed, *self.terms.mean(axis=2), self.terms[1] @ loadings / len(loadings)])
 
 
 def autocorrelation(weights: np.ndarray) -> np.ndarray:
@@ -119,13 +119,18 @@ class Tie(NamedTuple):
 
 def with_matched_ties(cross: np.ndarray, ties: Sequence[Tie]) -> np.ndarray:
     """Change the mixing of the earlier streams as little as gives the area means their observed covariances."""
+    terms, factors = slice(1, _ORDER + 2), slice(_ORDER + 2, None)
     gradients, lacking = [], []
     for own, theirs, overlap, mixing in ties:
-        gradient = (own[:, 2:].T @ theirs[:, 2:] / len(own) * overlap) @ mixing
         observed = np.ma.masked_invalid(own[:, 0] * theirs[:, 0])
-        if observed.count() >= 100:
-            gradients.append(gradient.ravel())
-            lacking.append(observed.mean() - (own[:, 1] * theirs[:, 1]).mean() - (gradient * cross).sum())
+        if observed.count() < 100:
+            continue
+        products = (own[:, terms] * theirs[:, terms]).mean(axis=0)
+        correlations = np.linspace(-1, 1, 201)  # of the scores
+        best = correlations[np.abs(np.polyval(products[::-1], correlations) - observed.mean()).argmin()]
+        gradient = (own[:, factors].T @ theirs[:, factors] / len(own) * overlap) @ mixing
+        gradients.append(gradient.ravel())
+        lacking.append(products[1] * best - (gradient * cross).sum())
     if not gradients:
         return cross
     return cross + (np.linalg.pinv(np.array(gradients), rcond=0.05) @ np.array(lacking)).reshape(cross.shape)

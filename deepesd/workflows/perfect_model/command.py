@@ -129,7 +129,7 @@ def _trials(
     signals: tuple[str, ...] = ("network",)
     with suppress(InputError):
         nearest_temperature(model.predictors.channels)
-        signals = ("network", "anchored")
+        signals = ("network", "anchored", *(["quantile-delta"] if section.signal == "quantile-delta" else []))
     # A trial predicts the reference period, as `driver` does, so its runs must cover that with its context days.
     models = {name: section.model_copy(update={"signal": "driver"})}
     as_it_is = recipe.model_copy(update={"harmonization": Harmonization(method="none"), "models": models})

@@ -14,7 +14,7 @@ from deepesd.days import Period
 from deepesd.downscaling.harmonize import plan_harmonization
 from deepesd.downscaling.predict import Networks, predict
 from deepesd.downscaling.predictors import GcmPredictors
-from deepesd.downscaling.signal import AnchoredSignal, Signal
+from deepesd.downscaling.signal import Signal, SignalPlanner
 from deepesd.evaluate.perfect_model import PAST, TRUTH, seasonal_indices
 from deepesd.evaluate.summary import future_periods
 from deepesd.experiments import is_scenario
@@ -50,6 +50,10 @@ class PerfectModelTrial:
 
     def __str__(self) -> str:
         return f"{self.name} on {self.run.coverage.member.id}"
+
+    @property
+    def realizations(self) -> int:
+        return 1 if self.sampling == "deterministic" else _REALIZATIONS
 
     @cached_property
     def periods(self) -> dict[str, tuple[str, np.ndarray]]:
@@ -139,9 +143,16 @@ def _summary(trial: PerfectModelTrial, runner: Runner, experiment: str, days: np
     calendar = trial.run.coverage.calendar
     values = {TRUTH: _truth(trial, runner, experiment, days)[None]}
     for name in trial.signals:
-        signal = Signal()
-        if name == "anchored":
-            signal = AnchoredSignal.plan(trial.run, experiment, days, trial.section.rain_rate)
+        planner = SignalPlanner(
+            run=trial.run,
+            runner=runner,
+            name=name,
+            rain_rate=trial.section.rain_rate,
+            sampling=trial.sampling,
+            realizations=trial.realizations,
+            gcm_variables=list(trial.truth.values()),
+        )
+        signal = planner.signal(experiment, days)
         values[name] = _predicted(trial, runner, signal, experiment, days)
     summary = {}
     for place, variable in enumerate(runner.metadata.variables):
@@ -170,8 +181,7 @@ def _predicted(
     statistics = HERE.values("reading", [*window.reading, *run.tasks(signal.keys)])
     member = run.coverage.member.id
     first = Sampling(trial.sampling, run.recipe.seed, member, experiment, calendar=run.coverage.calendar)
-    count = 1 if trial.sampling == "deterministic" else _REALIZATIONS
-    samplings = [replace(first, realization=number) for number in range(1, count + 1)]
+    samplings = [replace(first, realization=number) for number in range(1, trial.realizations + 1)]
     parts = []
     for batch in predict(Networks(runner), window.series, days, signal.by_month(statistics, runner.metadata, days)):
         parts.append(np.stack([batch.sample(sampling) for sampling in samplings]))

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from deepesd.compute.executor import Executor, Task
@@ -37,6 +38,7 @@ from deepesd.reports.stored import (
 )
 from deepesd.screening.findings import Finding
 from deepesd.targets import TARGETS
+from deepesd.workflows.report.baseline import baseline_tasks
 from deepesd.workflows.report.predictor_checks import PredictorCheckTask, check_predictors, predictor_checks
 from deepesd.workflows.report.runs import Frame, Series, driver_name, published_series, raw_series, summarize_series
 
@@ -68,6 +70,7 @@ class _ReportInputs:
     left_out: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # of the observations
     findings: list[Finding] = field(default_factory=list)
+    seen: list[Period] = field(default_factory=list)  # by training or harmonization
 
 
 def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None, version: str | None = None) -> Report:
@@ -110,6 +113,7 @@ def report_on(
     work = _ReportInputs(selection, left_out=list(selection.left_out))
     models = _models(recipe, work.left_out)
     work.doubts = doubts_of(model.provenance for model in models)
+    work.seen = [period for model in models for period in (model.training_period, model.predictors.reference)]
     _add_published(recipe, models, regions, work)
     work.findings = [
         *findings_of(recipe, (model.provenance for model in models)),
@@ -138,6 +142,7 @@ def report_on(
         list(map(vars, work.findings)),
         perfect_model_verdict(recipe),
         selection.version,
+        work.seen,
     ]
     if selection.is_newest:
         keep_other_version(report_path(recipe, "ensemble"), selection.version)
@@ -245,8 +250,8 @@ def _add_observed(recipe: Recipe, frame: Frame, work: _ReportInputs) -> None:
 
 def _summarize_all(
     work: _ReportInputs, executor: Executor
-) -> tuple[dict[int, xr.Dataset], list[PredictorCheck], list[str]]:
-    """Return the summaries by their place in `work.series`, the predictor checks, and what failed."""
+) -> tuple[dict[int, xr.Dataset], list[PredictorCheck], list[pd.DataFrame], list[str]]:
+    """Return the summaries by their place in `work.series`, the predictor checks, the comparisons, and what failed."""
     summaries: dict[int, Task] = {}
     baselines: dict[tuple[EnsembleMember | None, str], tuple[Task]] = {}
     # The baselines go first, since they say what a very wet day is in each member's scenarios.
@@ -264,20 +269,22 @@ def _summarize_all(
                 if is_past:
                     baselines[series.member, frame.variable] = (summaries[number],)
     checks = [Task(key=str(check), function=check_predictors, argument=check) for check in work.predictor_checks]
+    comparisons = list(baseline_tasks(work.series, work.frames, work.seen))
     names = {task: work.series[number] for number, task in summaries.items()}
     values = {}
     failures = []
-    for task, value, error in executor.run("summarizing the runs", [*checks, *summaries.values()]):
+    for task, value, error in executor.run("summarizing the runs", [*checks, *comparisons, *summaries.values()]):
         if error:
             failures.append(f"{names.get(task, task.key)} ({error})")
         else:
             values[task] = value
     done = {number: values[task] for number, task in sorted(summaries.items()) if task in values}
-    return done, [values[task] for task in checks if task in values], failures
+    checked, compared = ([values[task] for task in tasks if task in values] for tasks in (checks, comparisons))
+    return done, checked, compared, failures
 
 
 def _write(recipe: Recipe, work: _ReportInputs, executor: Executor, path: Path) -> tuple[Report, bool]:
-    summaries, checks, failures = _summarize_all(work, executor)
+    summaries, checks, comparisons, failures = _summarize_all(work, executor)
     runs, observations = [], {}
     for number, summary in summaries.items():
         series = work.series[number]
@@ -308,6 +315,7 @@ def _write(recipe: Recipe, work: _ReportInputs, executor: Executor, path: Path) 
         observations,
         {frame.variable: frame.regions for frame in frames},
         checks=checks,
+        comparisons=comparisons,
         findings=work.findings,
         facts=facts,
         results=perfect_model_verdict(recipe),

@@ -18,6 +18,7 @@ from deepesd.evaluate.validation import (
     TEST,
     Prediction,
     assess,
+    daily_range,
     training_limits,
     violations_by_year,
 )
@@ -146,7 +147,7 @@ class OrderedPair:
 
     @property
     def task(self) -> Task:
-        """Gives a table of the violations by year."""
+        """Gives the tables of `count_violations`."""
         key = f"order of {self.variables} in {[each.hindcast.name for each in self.scorings]}"
         after = tuple(each.deterministic for each in self.scorings)
         return Task(key=key, function=count_violations, argument=self, after=after, seconds=0)
@@ -169,7 +170,8 @@ def ordered_pairs(comparisons: list[ComparedModels]) -> list[OrderedPair]:
     return pairs
 
 
-def count_violations(pair: OrderedPair) -> pd.DataFrame:
+def count_violations(pair: OrderedPair) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Tabulate the violations by year, and for the minimum and the maximum also the daily range."""
     sides = list(zip(pair.variables, pair.scorings, strict=True))
     hindcasts = [scoring.hindcast for scoring in pair.scorings]
     with open_predictions(hindcasts[0].path) as lower, open_predictions(hindcasts[1].path) as upper:
@@ -178,7 +180,10 @@ def count_violations(pair: OrderedPair) -> pd.DataFrame:
         if any(each.model.sampling != "deterministic" for each in hindcasts):
             fields[SAMPLED] = [lower[f"{pair.variables[0]}_sampled"], upper[f"{pair.variables[1]}_sampled"]]
         shares = {mode: violations_by_year(*both).to_series() for mode, both in fields.items()}
+        is_range = pair.variables == ("tasmin", "tasmax")
+        ranges = pd.DataFrame([{"mode": mode, **daily_range(*both)} for mode, both in fields.items() if is_range])
     table = pd.concat(shares, names=["mode"]).rename("percent").reset_index()
     models = " and ".join(dict.fromkeys(each.model.name for each in hindcasts))
     table = table.assign(violation=" > ".join(pair.variables), models=models, held_out=hindcasts[0].held_out)
-    return table[["violation", "models", "held_out", "mode", "year", "percent"]]
+    ranges = ranges.assign(models=models, held_out=hindcasts[0].held_out)
+    return table[["violation", "models", "held_out", "mode", "year", "percent"]], ranges
