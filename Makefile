@@ -7,7 +7,7 @@ COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib |
 # A file's tests stay in one process, so that no other waits for the job that they share.
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $$(nproc) --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test quick lint docs
+.PHONY: demo test test-gpu quick lint docs
 
 demo: .venv/.train
 	$(BIN)/deepesd demo
@@ -18,6 +18,11 @@ test: .venv/.test
 # What needs no cluster and no long training.
 quick: .venv/.test
 	$(PYTEST) -m "not slow"
+
+# On a GPU node. Elsewhere its tests skip, and say why.
+test-gpu: .venv/.test
+	@if command -v nvidia-smi >/dev/null; then $(INSTALL) '.[gpu]'; fi
+	$(BIN)/pytest tests/compute/test_gpu.py -k real-gpu -s
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 Days = TypeVar("Days", np.ndarray, int)  # one day, or an array of them
 
+_MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_INITIALS = "".join(name[0] for name in _MONTH_NAMES)
 ALL_MONTHS = tuple(range(1, 13))
 EPOCH = "days since 1850-01-01"
 SHORT_RUN = 397  # days: by 13 months a run may start late or end early
@@ -171,6 +173,26 @@ def season_years(days: np.ndarray, months: Sequence[int]) -> np.ndarray:
     if 1 not in months:
         return year_of(days)
     return np.where(month_of(days) > last_skipped, year_of(days) + 1, year_of(days))
+
+
+def season_named(name: str) -> tuple[int, ...]:
+    """Give the months of a season in their order, from their initials as in `DJF`, or from one month as in `Jan`."""
+    if name.capitalize() in _MONTH_NAMES:
+        return (_MONTH_NAMES.index(name.capitalize()) + 1,)
+    first = (2 * _INITIALS).find(name.upper())
+    if first < 0 or not 2 <= len(name) <= 12:
+        raise InputError(f"{name!r} is no season: give the initials of months in a row, such as DJF, or one as Jan")
+    return tuple((first + step) % 12 + 1 for step in range(len(name)))
+
+
+def season_of(months: Sequence[int]) -> tuple[int, ...] | None:
+    """Put months in the order of their season, or give None if they do not follow each other."""
+    starts = [month for month in months if (month - 2) % 12 + 1 not in months] or [1]
+    return tuple((starts[0] - 1 + step) % 12 + 1 for step in range(len(months))) if len(starts) == 1 else None
+
+
+def season_name(season: Sequence[int]) -> str:
+    return _MONTH_NAMES[season[0] - 1] if len(season) == 1 else "".join(_INITIALS[month - 1] for month in season)
 
 
 def canonical_calendar(name: str) -> str:

@@ -1,26 +1,35 @@
 """The yearly indices of extremes, as the ETCCDI defines them. To add one, give it an entry here.
 
 `derive` publishes them all, through xclim. The ensemble report must work without xclim, so an index that it shows
-also says how NumPy takes it. A test holds the two ways to the same values.
+also says how NumPy takes it. A test holds the two ways to the same values. Spells are ours in both, since they reach
+from one year into the next.
 """
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 
+from deepesd.errors import InputError
+from deepesd.targets import TARGETS
 from deepesd.variables import WET_DAY
 
 VERY_WET = 95  # the percentile of the wet days above which R95p counts
 _ROUNDING = 1.5e-5  # °C: half a step of float32 in kelvin, by which exactly 0 or 25 may miss its limit
+SPELL_RULE = (
+    "A spell may span years, and counts in the year in which it ends. A year that lies wholly inside one has no value. "
+    "In a season of under twelve months, spells are cut at its ends."
+)
+_COMPARISONS = {"<=": "Le", ">=": "Ge", "<": "Lt", ">": "Gt"}
 _POSSIBLE = {"K": (150.0, 350.0), "1": (0.0, 366.0), "mm": (0.0, 100_000.0)}  # in each of the files' units
 
 
 @dataclass(frozen=True, kw_only=True)
 class SiteYear:
-    """One calendar year at some sites, in model units."""
+    """One year or season at some sites, in model units."""
 
     values: np.ndarray  # (site, day)
     days_before: np.ndarray  # the last few of the year before, where the series has them
@@ -33,7 +42,7 @@ class ReportedIndex:
 
     title: str
     units: str
-    function: Callable[[SiteYear], np.ndarray]  # gives one value per site
+    function: Callable[[SiteYear], np.ndarray] | None = None  # gives one value per site; a spell needs none
     _: KW_ONLY
     is_amount: bool = False  # its change is told in per cent
     is_inverse: bool = False  # it falls as the variable rises
@@ -52,23 +61,35 @@ class YearlyIndex:
     variable: str  # the daily one that it is taken from
     units: str  # "1" for a number of days, which xarray would otherwise be apt to read as a duration
     statistic: str  # over the year, for `cell_methods`
-    function: str  # below `xclim.indices`; it is given the days in model units, `options`, and `freq`
+    function: str = ""  # below `xclim.indices`; it is given the days in model units, `options`, and `freq`
     options: Mapping[str, Any] = field(default_factory=dict)
     result_units: str | None = None  # that its result is taken in, where xclim has another name for `units`
     standard_name: str | None = None
     days_before: int = 0  # of the year before, that a window reaches back to
     wet_day_percentile: float | None = None  # of the base period; the function is given it as `threshold`
+    in_spell: Callable[[np.ndarray], np.ndarray] | None = None  # for a longest spell, in place of `function`
     reported: ReportedIndex | None = None
 
     @property
     def possible(self) -> tuple[float, float]:
-        return _POSSIBLE[self.units]
+        return (0.0, math.inf) if self.in_spell else _POSSIBLE[self.units]
 
 
-def _longest_run(holds: np.ndarray) -> np.ndarray:
-    day = np.arange(1, holds.shape[1] + 1, dtype=np.int16)
-    last_break = np.maximum.accumulate(np.where(holds, 0, day), axis=1)
-    return (day - last_break).max(axis=1)
+def spell_lengths(in_spell: np.ndarray, before: np.ndarray | int = 0) -> np.ndarray:
+    """Count how long the spell has lasted on each (site, day), given how long it had on the day before the first."""
+    day = np.arange(1, in_spell.shape[1] + 1, dtype=np.int32)
+    last_break = np.maximum.accumulate(np.where(in_spell, 0, day), axis=1)
+    return day - last_break + np.where(last_break == 0, np.reshape(before, (-1, 1)), 0).astype(np.int32)
+
+
+def longest_spell(lengths: np.ndarray, days: slice) -> np.ndarray:
+    """Find each site's longest spell that ends on one of these days, from `spell_lengths`. This is climdex's rule."""
+    own = lengths[:, days]
+    goes_on = np.zeros(own.shape, bool)
+    following = lengths[:, days.start + 1 : days.stop + 1]
+    goes_on[:, : following.shape[1]] = following > 0
+    longest = np.where(goes_on, 0, own).max(axis=1)
+    return np.where((longest == 0) & own.all(axis=1), np.nan, longest)
 
 
 def _wettest_five_days(year: SiteYear) -> np.ndarray:
@@ -202,29 +223,45 @@ YEARLY_INDICES = {
             long_name="Most days in a row with less than 1 mm (CDD)",
             variable="pr",
             units="1",
-            result_units="days",
             statistic="maximum",
-            function="maximum_consecutive_dry_days",
-            options={"thresh": "1 mm/day"},
-            reported=ReportedIndex(
-                "Longest dry spell, CDD", "day", lambda year: _longest_run(year.values < WET_DAY), is_inverse=True
-            ),
+            in_spell=lambda values: values < WET_DAY,
+            reported=ReportedIndex("Longest dry spell, CDD", "day", is_inverse=True),
         ),
         YearlyIndex(
             name="cwd",
             long_name="Most days in a row with 1 mm or more (CWD)",
             variable="pr",
             units="1",
-            result_units="days",
             statistic="maximum",
-            function="maximum_consecutive_wet_days",
-            options={"thresh": "1 mm/day", "op": ">="},
-            reported=ReportedIndex("Longest wet spell, CWD", "day", lambda year: _longest_run(year.values >= WET_DAY)),
+            in_spell=lambda values: values >= WET_DAY,
+            reported=ReportedIndex("Longest wet spell, CWD", "day"),
         ),
     )
 }
 
 EXTREMES = {name: index.reported for name, index in YEARLY_INDICES.items() if index.reported}
+
+
+def index_named(name: str) -> YearlyIndex | None:
+    """Look up an index of the table, or make a user's own from its name."""
+    own = re.fullmatch(rf"({'|'.join(TARGETS)})({'|'.join(_COMPARISONS.values())})(M?\d+(?:p\d+)?)", name)
+    if not own:
+        return YEARLY_INDICES.get(name)
+    sign = next(sign for sign, word in _COMPARISONS.items() if word == own[2])
+    limit = f"{own[3].replace('M', '-').replace('p', '.')} {TARGETS[own[1]].model_units}"
+    title = f"Number of days with {own[1]} {sign} {limit}"
+    return _day_count(name, title, own[1], "generic.count_occurrences", op=sign, threshold=limit)
+
+
+def threshold_name(condition: str) -> str:
+    """Name the count of the days with a condition, so that it can be a file's variable: `tasmin<-2` is `tasminLtM2`."""
+    parts = re.fullmatch(r"(\w+)([<>]=?)(-?\d{1,6}(?:\.\d{1,3})?)", condition.replace(" ", ""))
+    if not parts or parts[1] not in TARGETS:
+        raise InputError(
+            f"{condition!r} is no threshold: write it as 'tasmin<-2' or 'pr>=30', in °C or mm/day, "
+            f"for one of {', '.join(TARGETS)}"
+        )
+    return parts[1] + _COMPARISONS[parts[2]] + parts[3].replace("-", "M").replace(".", "p")
 
 
 def indices_of(variable: str) -> list[YearlyIndex]:

@@ -11,11 +11,14 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, TYPE_CHECKING, Any
 
 from deepesd.errors import WorkError
+
+if TYPE_CHECKING:
+    import numpy as np
 
 _SCRATCH = ".part-"
 _HOST = hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]
@@ -52,15 +55,28 @@ def locked(path: Path) -> Iterator[None]:
     """Wait for a lock and hold it. Where the file system has none, atomic writes still keep files whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     while True:
-        with path.open("a") as file:
+        if file := _lock_file(path):
+            break
+    with file:
+        try:
+            yield
+        finally:
+            path.unlink(missing_ok=True)
+
+
+def _lock_file(path: Path) -> IO[str] | None:
+    """Open a file and wait for its lock. None if another process removed it meanwhile, which NFS tells by ESTALE."""
+    try:
+        with ExitStack() as stack:
+            file = stack.enter_context(path.open("a"))
             _flock(file.fileno(), fcntl.LOCK_EX)
-            if not _is_at(file.fileno(), path):  # its last holder removed it
-                continue
-            try:
-                yield
-            finally:
-                path.unlink(missing_ok=True)
-            return
+            if _is_at(file.fileno(), path):
+                stack.pop_all()
+                return file
+    except OSError as error:
+        if error.errno != errno.ESTALE:
+            raise
+    return None
 
 
 def _is_at(descriptor: int, path: Path) -> bool:
@@ -85,22 +101,27 @@ def scratch(parent: Path) -> Iterator[Path]:
     """A temporary folder that `sweep` leaves alone for as long as this process lives."""
     while True:
         folder = parent / f"{_SCRATCH}{_HOST}-{uuid.uuid4().hex[:12]}"
-        folder.mkdir(parents=True)
-        try:
-            lock = (folder / "lock").open("a")
-        except FileNotFoundError:  # another run swept it in the instant before we held it
-            continue
-        with lock:
-            _flock(lock.fileno(), fcntl.LOCK_EX)
-            if not _is_at(lock.fileno(), folder / "lock"):
-                continue
-            finished = threading.Event()
-            threading.Thread(target=_keep_fresh, args=(folder, finished), daemon=True).start()
-            try:
-                yield folder
-            finally:
-                finished.set()
-                shutil.rmtree(folder, ignore_errors=True)
+        with needing_space(parent):
+            folder.mkdir(parents=True)
+        with suppress(FileNotFoundError):  # another run swept it in the instant before we held it
+            if lock := _lock_file(folder / "lock"):
+                break
+    finished = threading.Event()
+    threading.Thread(target=_keep_fresh, args=(folder, finished), daemon=True).start()
+    try:
+        with lock, needing_space(parent):
+            yield folder
+    finally:
+        finished.set()
+        _remove(folder)
+
+
+def _remove(folder: Path) -> None:
+    """NFS and FUSE hide a file that is deleted while open, and keep it in its folder until just after it is closed."""
+    for pause in (0, 0.01, 0.1):
+        time.sleep(pause)
+        shutil.rmtree(folder, ignore_errors=True)
+        if not folder.exists():
             return
 
 
@@ -121,34 +142,62 @@ def sweep(root: Path) -> None:
 
 
 def _remove_if_abandoned(folder: Path) -> None:
-    touched = max(path.stat().st_mtime for path in [folder, *folder.iterdir()])
+    if not any(folder.iterdir()):
+        folder.rmdir()  # if a process has only just made it, that makes another
+        return
+    is_old = time.time() - max(path.stat().st_mtime for path in [folder, *folder.iterdir()]) > _FOREIGN_GRACE
+    if _HOST not in folder.name and not is_old:
+        return
     with (folder / "lock").open("a") as lock:
-        can_tell = _flock(lock.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB) and _HOST in folder.name
-        if can_tell or time.time() - touched > _FOREIGN_GRACE:
-            shutil.rmtree(folder)
+        if not _flock(lock.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB) and not is_old:
+            return
+        (folder / "lock").unlink()  # for the same reason, while we hold it
+    _remove(folder)
+
+
+@contextmanager
+def needing_space(path: Path) -> Iterator[None]:
+    """Name the path when a disk, a quota or a limit on the size of files is reached."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_SPACE:
+            raise
+        way_out = "Raise the limit on file sizes (`ulimit -f`)" if error.errno == errno.EFBIG else "Free some"
+        raise WorkError(f"no space to write {path}: {error.strerror}. {way_out} and run again") from error
+
+
+def mapped(path: Path, shape: tuple[int, ...]) -> "np.ndarray":
+    """Make a float32 array in a file. Its space is reserved, since a full disk would later kill us with SIGBUS."""
+    import numpy as np
+
+    with needing_space(path):
+        array = np.lib.format.open_memmap(path, "w+", np.float32, shape)
+        with path.open("r+b") as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # ZFS cannot reserve
+                    raise
+    return array
 
 
 @contextmanager
 def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
     """Yield a temporary path to write a file or a folder at; it takes the final name only when whole."""
-    try:
-        with scratch(path.parent) as folder:
-            part = folder / "part"
-            try:
-                yield part
-            except (OSError, RuntimeError):
-                _require_room(part)  # HDF5 reports a full disk as a bare "HDF error"
-                raise
-            if durable:
-                for written in part.iterdir() if part.is_dir() else [part]:
-                    _flush(written)
-            if part.is_dir() and path.exists():
-                path.rename(folder / "replaced")
-            part.replace(path)
-    except OSError as error:
-        if error.errno in _NO_SPACE:
-            raise WorkError(f"no space to write {path}: {error.strerror}. Free some and run again") from error
-        raise
+    with scratch(path.parent) as folder, needing_space(path):
+        part = folder / "part"
+        try:
+            yield part
+        except (OSError, RuntimeError):
+            _require_room(part)  # HDF5 reports a full disk as a bare "HDF error"
+            raise
+        if durable:
+            for written in part.iterdir() if part.is_dir() else [part]:
+                _flush(written)
+        if part.is_dir() and path.exists():
+            path.rename(folder / "replaced")
+        part.replace(path)
 
 
 def _flush(path: Path) -> None:

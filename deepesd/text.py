@@ -12,6 +12,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from deepesd.errors import InputError
@@ -88,9 +89,17 @@ class TextTable:
     rows: list[list[str]]
     lines: list[int]
 
-    @property
+    @cached_property
     def keys(self) -> list[str]:
         return [column_key(column) for column in self.header]
+
+    @cached_property
+    def positions(self) -> dict[str, list[int]]:
+        """Those of each heading, as it is written."""
+        positions: dict[str, list[int]] = {}
+        for position, text in enumerate(self.header):
+            positions.setdefault(text, []).append(position)
+        return positions
 
     def find(self, *names: str) -> int | None:
         """The position of the first of these columns that the table has."""

@@ -50,3 +50,28 @@ def check_cordex(paths, official, folder, regular=True):
     run_checker("-t", "wcrp_cordex_cmip6", "-O", f"wcrp_cordex_cmip6:tables:{folder}", *paths)
     skipped = ["-s", "check_grid_mapping", "-s", "check_lon_value_range"] * regular
     run_checker("-t", "cc6", "-O", f"cc6:tables:{folder}", *skipped, *paths)
+
+
+def failures_without_registration(path, official, folder):
+    """What both CORDEX checkers require of a file and do not find, against the official tables as they are."""
+    failures = {}
+    for checker, skipped in (
+        ("wcrp_cordex_cmip6", []),
+        ("cc6", ["-s", "check_grid_mapping", "-s", "check_lon_value_range"]),
+    ):
+        arguments = [
+            "-t",
+            checker,
+            "-O",
+            f"{checker}:tables:{official}",
+            *skipped,
+            "-f",
+            "json",
+            "-o",
+            folder / checker,
+            path,
+        ]
+        exit_code_of(_compliance_checker, list(map(str, arguments)), folder / "printed")
+        results = json.loads((folder / checker).read_text())[checker]["all_priorities"]
+        failures[checker] = [message for result in results for message in result["msgs"]]
+    return failures

@@ -22,7 +22,7 @@ for module in (
 
 # Or numba would compile xclim's loop for spells anew in each worker that derives.
 year = Period.parse("2001/2001").days("noleap")
-yearly_index(YEARLY_INDICES["cdd"], np.zeros((len(year), 2)), year, "noleap")
+yearly_index(YEARLY_INDICES["rx5day"], np.zeros((len(year), 2)), year, "noleap")
 
 importlib.import_module("compliance_checker.suite").CheckSuite.load_all_available_checkers()
 logging.getLogger().handlers.clear()  # xclim has added one, which would print the workers' lines among the tests' dots

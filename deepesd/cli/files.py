@@ -74,13 +74,26 @@ def derive(
     member: MemberGlob = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Write every file again, also if up to date.")] = False,
     version: Version = None,
+    season: Annotated[
+        list[str] | None,
+        typer.Option(metavar="MONTHS", help="Take the indices over a season, such as DJF or Jul. Repeatable."),
+    ] = None,
+    threshold: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CONDITION", help="Also count days such as 'tasmin<-2', in °C or mm/day. Repeatable."),
+    ] = None,
     workdir: Workdir = None,
     workers: WorkerCount = None,
     settings: Settings = None,
 ) -> None:
     """Publish monthly means and yearly ETCCDI indices of the daily files, skipping what is done."""
     result = deepesd.derive(
-        load(recipe, workdir, workers, settings), member=member, overwrite=overwrite, version=version
+        load(recipe, workdir, workers, settings),
+        member=member,
+        overwrite=overwrite,
+        version=version,
+        seasons=season or (),
+        thresholds=threshold or (),
     )
     printing.result(result)
     raise typer.Exit(0 if result.ok else 1)

@@ -14,7 +14,7 @@ import dask
 from distributed import Client, LocalCluster, Nanny, SpecCluster, Worker
 
 from deepesd.compute.batch import BatchScheduler, JobGroup, JobKeeper, last_line
-from deepesd.compute.job_options import batch_options
+from deepesd.compute.job_options import batch_options, check_worker_command
 from deepesd.compute.processes import allowed_cpus, deaf_to_ctrl_c, start_fork_server
 from deepesd.errors import InputError, RecipeError, WorkError
 from deepesd.recipe.sections import Cluster
@@ -143,6 +143,8 @@ def _batch(section: Cluster, stack: ExitStack) -> SpecCluster:
     groups = [JobGroup("CPU", options, size=jobs)]
     if has_gpu_workers(section):
         groups.append(JobGroup("GPU", options | gpu, size=section.gpu_jobs))
+    for group in groups:
+        check_worker_command(kind.job_cls("tcp://scheduler:1", name="w", **group.options).job_script(), group.resource)
     keeper = JobKeeper(cluster, section.kind, groups)
     stack.callback(cluster.sync, keeper.close)
     try:

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1, 30  # seconds between questions to the batch system
 
 _ANSWER_TIMEOUT = 60  # seconds
+_CACHED_FOR = {"pbs": 90, "slurm": 0}  # seconds; some sites answer `qstat` from a cache, which lacks new jobs
 _NO_SUCH_JOB = re.compile("Invalid job id|Unknown Job Id|Job has finished", re.IGNORECASE)
 
 
@@ -102,6 +103,7 @@ class JobKeeper:
         self._job_class: type[Job] = cluster.new_spec["cls"]
         self._numbers = itertools.count()
         self._last_change = time.monotonic()
+        self._submitted_at: dict[str, float] = {}
         self._submitting = asyncio.Lock()
         self._watcher: asyncio.Task[None] | None = None
 
@@ -124,6 +126,7 @@ class JobKeeper:
         async with self._submitting:
             await job.start()
             group.jobs.append(job)
+            self._submitted_at[job.name] = time.monotonic()
         self._last_change = time.monotonic()
 
     async def _watch(self) -> None:
@@ -141,7 +144,7 @@ class JobKeeper:
 
     async def _check(self, group: JobGroup) -> None:
         working = {_job_name(worker.name) for worker in self._scheduler.workers.values()}
-        silent = [job for job in group.jobs if job.name not in working]
+        silent = [job for job in group.jobs if job.name not in working and not self._is_new(job)]
         if not silent:
             return
         queued = await asyncio.to_thread(still_queued, self._kind, silent)
@@ -149,6 +152,10 @@ class JobKeeper:
             if job.job_id not in queued:
                 group.jobs.remove(job)
                 await self._replace(group, job)
+
+    def _is_new(self, job: "Job") -> bool:
+        age = time.monotonic() - self._submitted_at[job.name]
+        return age < _CACHED_FOR[self._kind] and job.name not in self._scheduler.jobs_that_joined
 
     async def _replace(self, group: JobGroup, job: "Job") -> None:
         name = f"{group.resource} job {job.job_id}"
@@ -190,7 +197,7 @@ def still_queued(kind: str, jobs: list["Job"]) -> set[str]:
     except (OSError, subprocess.TimeoutExpired):
         log.debug("%s gives no answer", command[0], exc_info=True)
         return set(ids)
-    if answer.returncode and not _NO_SUCH_JOB.search(answer.stderr):
+    if answer.returncode and not _NO_SUCH_JOB.search(answer.stderr + answer.stdout):
         log.debug("%s failed: %s", command[0], answer.stderr)
         return set(ids)
     # Torque goes on listing a job that has ended, in the state C.

@@ -18,9 +18,9 @@ from deepesd.compute import backends
 from deepesd.compute.batch import BatchScheduler
 from deepesd.compute.executor import Task
 from deepesd.compute.processes import WORKER_ENVIRONMENT, kept_environment
-from deepesd.compute.progress import Report, display
 from deepesd.compute.worker import run_task
 from deepesd.errors import WorkError
+from deepesd.progress import Report, display
 from deepesd.recipe.sections import Cluster
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 from deepesd.compute.processes import allowed_cpus
-from deepesd.compute.progress import display, reporting_to
 from deepesd.errors import DeepESDError, InputError, WorkError
+from deepesd.progress import display, reporting_to
 
 if TYPE_CHECKING:
     from deepesd.compute.cluster import Workers

@@ -1,5 +1,6 @@
 """dask-jobqueue's options for worker jobs: from the recipe, else the site's dask configuration, else ours."""
 
+import importlib
 import math
 import re
 import shlex
@@ -11,6 +12,7 @@ from dask.utils import parse_bytes
 
 from deepesd.compute.processes import WORKER_ENVIRONMENT
 from deepesd.compute.worker import MEMORY_VARIABLE
+from deepesd.errors import RecipeError
 from deepesd.recipe.sections import Cluster
 
 Options = dict[str, Any]
@@ -23,7 +25,10 @@ _ENVIRONMENT = WORKER_ENVIRONMENT | {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
     **{f"DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__{k}": v for k, v in WORKER_ENVIRONMENT.items() if "TRIM" in k},
 }
+_COMMANDS = {"distributed.cli.dask_worker": "main", "dask_cuda.cli": "worker"}
 _GPU_REQUEST = re.compile(r"(^|\s)(-G|--gpus(-per-\w+)?[=\s]|--(gres|tres-per-task)[=\s]+(\S*[,/:\"'])?gpu\b)")
+# Sites often set these for all workers, and dask-cuda's have none of them.
+_LIFETIME = re.compile(r"--(no-)?lifetime-(no-)?restart|--lifetime(-stagger)?[= ]+\S+")
 _OTHER_RESOURCES = re.compile(r"--gres[=\s]+\S+")
 
 
@@ -44,6 +49,22 @@ def batch_options(section: Cluster) -> tuple[Options, Options]:
     return _for_our_workers(cpu, section.kind, resource="CPU"), _for_our_workers(gpu, section.kind, resource="GPU")
 
 
+def check_worker_command(script: str, resource: str) -> None:
+    """Have the worker's own parser read a job's command, so that it does not fail after its wait in the queue."""
+    import click
+
+    module, *words = shlex.split(script.rpartition(" -m ")[2])
+    try:
+        command = getattr(importlib.import_module(module), _COMMANDS[module])
+    except (ImportError, KeyError):  # the workers may have another installation, or a command of the user's own
+        return
+    try:
+        command.make_parser(click.Context(command)).parse_args(words)  # not the values: they may be shell variables
+    except click.UsageError as error:
+        key = "cluster.gpu_options.worker_extra_args" if resource == "GPU" else "cluster.worker_extra_args"
+        raise RecipeError(f"{module} would refuse the {resource} jobs ({error.format_message()}): set {key}") from None
+
+
 def _renamed(options: Options) -> Options:
     """dask-jobqueue ignores an option's older name once we set its newer one."""
     older = {new: options[old] for new, old in _OLDER_NAMES.items() if old in options}
@@ -58,6 +79,8 @@ def _site_options(config_name: str) -> Options:
 def _gpu_options(section: Cluster, shared: Options) -> Options:
     count = section.gpus
     gpu: Options = shared | {"cores": count, "memory": f"{8 * count}GB", "worker_command": "dask_cuda.cli"}
+    if _LIFETIME.search(arguments := " ".join(map(str, shared.get("worker_extra_args", [])))):
+        gpu["worker_extra_args"] = [_LIFETIME.sub("", arguments)]
     gpu |= _renamed(section.gpu_options)
     gpu["processes"] = gpu["cores"]  # dask-cuda starts a process per GPU; this only gives each one thread
     # The job's size is always stated, or it would be that of the CPU jobs.
@@ -66,7 +89,8 @@ def _gpu_options(section: Cluster, shared: Options) -> Options:
         gpu.setdefault("job_mem", f"{math.ceil(parse_bytes(gpu['memory']) / 2**30)}G")
         gpu["job_extra_directives"] = _requesting_gpus(gpu.get("job_extra_directives", []), count)
     else:
-        gpu.setdefault("resource_spec", f"select=1:ncpus={gpu['cores']}:ngpus={count}:mem={gpu['memory']}")
+        megabytes = math.ceil(parse_bytes(gpu["memory"]) / 2**20)  # PBS takes no space, fraction or `GiB`
+        gpu.setdefault("resource_spec", f"select=1:ncpus={gpu['cores']}:ngpus={count}:mem={megabytes}mb")
     return gpu
 
 

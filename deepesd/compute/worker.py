@@ -19,8 +19,8 @@ from distributed.system import memory_limit
 
 from deepesd.compute.executor import Task
 from deepesd.compute.processes import beside_gpu_workers
-from deepesd.compute.progress import reporting_to
 from deepesd.errors import InputError
+from deepesd.progress import reporting_to
 
 _one_at_a_time = threading.Lock()  # HDF5 is not thread-safe, and a user's own workers may have threads
 
@@ -60,7 +60,8 @@ def run_task(
 
     with _one_at_a_time, reporting_to(report), ExitStack() as stack:
         # A thread-safe HDF5, such as conda-forge's, prints errors that netCDF expects unless each thread says not to.
-        h5py._errors.silence_errors()
+        with suppress(AttributeError):  # it is private, and only saves noise
+            h5py._errors.silence_errors()
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
         stack.callback(logger.removeHandler, collector)

@@ -2,12 +2,22 @@
 
 import calendar
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 
-from deepesd.days import ALL_MONTHS, Period, day_of, month_of, runs_of, season_years, year_of
-from deepesd.etccdi import EXTREMES, VERY_WET, SiteYear, extremes_of, indices_of, wet_day_percentile
+from deepesd.days import ALL_MONTHS, Period, day_of, month_of, runs_of, season_of, season_years, year_of
+from deepesd.etccdi import (
+    EXTREMES,
+    VERY_WET,
+    SiteYear,
+    extremes_of,
+    indices_of,
+    longest_spell,
+    spell_lengths,
+    wet_day_percentile,
+)
 from deepesd.evaluate import statistics
 from deepesd.evaluate.indices import site_indices
 from deepesd.evaluate.predictors import SEASONS
@@ -26,42 +36,42 @@ def extreme_change(value: np.ndarray, reference: np.ndarray, name: str) -> np.nd
     return 100 * ratio(value - reference, reference) if EXTREMES[name].is_amount else value - reference
 
 
-def very_wet_threshold(values: np.ndarray, time_index: TimeIndex) -> np.ndarray:
+def very_wet_threshold(values: np.ndarray, time_index: TimeIndex, months: Sequence[int] = ALL_MONTHS) -> np.ndarray:
     """Each site's limit of R95p, from the complete years of (site, day) amounts."""
-    years = [values[:, days] for days in complete_years(time_index).values()]
+    years = [values[:, days] for days in complete_years(time_index, months)]
     if not years:
         return np.full(len(values), np.nan)
     amounts = np.nan_to_num(np.concatenate(years, axis=1)).T  # a gap is no wet day
     return wet_day_percentile([amounts], VERY_WET, len(amounts), wet_day=WET_DAY)
 
 
-def complete_years(time_index: TimeIndex) -> dict[int, slice]:
-    """The calendar years of which the series has every day."""
-    years = {int(year_of(time_index.days[days.start])): days for days in time_index.years}
-    return {
-        year: days
-        for year, days in years.items()
-        if days.stop - days.start == len(Period.of_years(year, year).days(time_index.calendar))
-    }
+def complete_years(time_index: TimeIndex, months: Sequence[int] = ALL_MONTHS) -> list[slice]:
+    """The years, or the seasons of these months, of which the series has every day."""
+    return list(_whole_years(time_index, months, share=1).values()) if season_of(months) else []
 
 
-def yearly_extremes(values: np.ndarray, time_index: TimeIndex, variable: str, very_wet: np.ndarray) -> np.ndarray:
-    """(index, site, year) of `extremes_of` and `complete_years`, from (site, day) values.
+def yearly_extremes(
+    values: np.ndarray, time_index: TimeIndex, variable: str, very_wet: np.ndarray, months: Sequence[int] = ALL_MONTHS
+) -> np.ndarray:
+    """(index, site, year) of `extremes_of` and `complete_years`, from (site, day) values of these months.
 
     NaN where a site lacks any day of the year, since that day may have been the extreme.
     """
-    names, years = extremes_of(variable), complete_years(time_index)
-    reach = max((index.days_before for index in indices_of(variable)), default=0)
-    found = np.full((len(names), len(values), len(years)), np.nan)
-    for number, days in enumerate(years.values()):
-        first = days.start
-        while days.start - first < reach and time_index.follows[first]:
-            first -= 1
-        year = SiteYear(values=values[:, days], days_before=values[:, first : days.start], very_wet=very_wet)
-        is_complete = np.isfinite(year.values).all(axis=1)
-        for position, name in enumerate(names):
-            found[position, :, number] = np.where(is_complete, EXTREMES[name].function(year), np.nan)
-    return found
+    indices = [index for index in indices_of(variable) if index.reported]
+    years = complete_years(time_index, months)
+    extremes = np.full((len(indices), len(values), len(years)), np.nan)
+    for start, stop in pairwise([*np.flatnonzero(~time_index.follows), len(time_index.days)]):
+        unbroken = values[:, start:stop]
+        lengths = {index.name: spell_lengths(index.in_spell(unbroken)) for index in indices if index.in_spell}
+        for number in [number for number, days in enumerate(years) if start <= days.start < stop]:
+            days = slice(years[number].start - start, years[number].stop - start)
+            year = SiteYear(values=unbroken[:, days], days_before=unbroken[:, : days.start], very_wet=very_wet)
+            is_complete = np.isfinite(year.values).all(axis=1)
+            for position, index in enumerate(indices):
+                function = EXTREMES[index.name].function
+                extreme = function(year) if function else longest_spell(lengths[index.name], days)
+                extremes[position, :, number] = np.where(is_complete, extreme, np.nan)
+    return extremes
 
 
 def future_periods(scenario: Period, breaks: Sequence[int] = (2041, 2071)) -> list[Period]:
@@ -117,10 +127,12 @@ def summarize(
             if days.stop > days.start:
                 own, own_days = _if_enough(values[:, days]), TimeIndex(time_index.days[days], time_index.calendar)
                 if very_wet is None and number == 0 and target.has_dry_days:
-                    limits[sites] = very_wet_threshold(own, own_days)
+                    limits[sites] = very_wet_threshold(own, own_days, months)
                 maps[number][:, sites] = list(site_indices(own, own_days, names).values())
                 seasonal[number][:, sites] = _seasonal_means(own, own_days, seasons)
-                extreme_maps[number][:, sites] = _mean_extremes(own, own_days, variable, limits[sites])
+                extreme_maps[number][:, sites] = statistics.mean(
+                    yearly_extremes(own, own_days, variable, limits[sites], months)
+                )
         series.add(sites, _yearly_indices(values, time_index, years, names))
 
     counts = np.array([np.bincount(month_of(time_index.days[days]) - 1, minlength=12) for days in rows])
@@ -171,12 +183,7 @@ def _seasonal_means(values: np.ndarray, time_index: TimeIndex, seasons: list[str
     return means
 
 
-def _mean_extremes(values: np.ndarray, time_index: TimeIndex, variable: str, very_wet: np.ndarray) -> np.ndarray:
-    """(index, site): the mean over the complete years."""
-    return statistics.mean(yearly_extremes(values, time_index, variable, very_wet))
-
-
-def _whole_years(time_index: TimeIndex, months: Sequence[int]) -> dict[int, slice]:
+def _whole_years(time_index: TimeIndex, months: Sequence[int], share: float = _WHOLE_YEAR) -> dict[int, slice]:
     """The years, or seasons, that the series reaches from the first day to the last, with few days missing."""
     days, found = time_index.days, {}
     labels = season_years(days, months)
@@ -185,7 +192,7 @@ def _whole_years(time_index: TimeIndex, months: Sequence[int]) -> dict[int, slic
     for rows in runs_of(labels):
         expected = possible[possible_labels == labels[rows.start]]
         is_spanned = days[0] <= expected[0] and expected[-1] <= days[-1]
-        if is_spanned and rows.stop - rows.start >= _WHOLE_YEAR * len(expected):
+        if is_spanned and rows.stop - rows.start >= share * len(expected):
             found[int(labels[rows.start])] = rows
     return found
 

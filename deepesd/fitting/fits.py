@@ -17,17 +17,16 @@ from typing import cast
 import numpy as np
 
 from deepesd.compute.executor import Task
-from deepesd.compute.progress import tracking
 from deepesd.days import Period
 from deepesd.errors import InputError
 from deepesd.harmonize.monthly import Moments, Sums
 from deepesd.inputs.model_status import confirmation_of
-from deepesd.inputs.training_set import mapped
 from deepesd.model.calibrate import calibrated
 from deepesd.model.folder import NETWORK, model_hash, read_card, write_folder
 from deepesd.model.metadata import ModelMetadata, Provenance
 from deepesd.model.runner import Runner
-from deepesd.storage import atomic, scratch
+from deepesd.progress import tracking
+from deepesd.storage import atomic, mapped, scratch
 from deepesd.training.architectures import NeuralArchitecture
 from deepesd.training.data import Progress, TrainingData, blocks
 from deepesd.training.entry import fit_and_export, fit_one_network

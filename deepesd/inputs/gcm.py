@@ -17,7 +17,6 @@ from deepesd.catalog.scan import files_passed_over
 from deepesd.catalog.search import search
 from deepesd.catalog.table import read_catalog, read_datastore
 from deepesd.compute.executor import HERE, Executor
-from deepesd.compute.progress import counted
 from deepesd.days import Period, distinct, month_of
 from deepesd.downscaling.predictors import GcmPredictors
 from deepesd.downscaling.signal import SignalPlanner
@@ -25,6 +24,7 @@ from deepesd.errors import InputError
 from deepesd.experiments import PASTS, past_of
 from deepesd.inputs.models import TrainedModel
 from deepesd.model.metadata import PredictorChoice, Predictors
+from deepesd.progress import counted
 from deepesd.read.field import regridder_for
 from deepesd.recipe.schema import Recipe, required
 from deepesd.recipe.sections import Catalog, Ensemble

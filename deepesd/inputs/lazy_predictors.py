@@ -146,7 +146,7 @@ def signal_coordinates(run: GcmPredictors, table: pd.DataFrame, experiment: str,
     recipe, days = run.recipe, run.coverage.days[experiment]
     coordinates: dict[str, Any] = {}
     years = [days[year] for year in runs_of(year_of(days))]
-    if any(recipe.models[name].signal == "anchored" for name in models):
+    if any(recipe.models[name].signal in ("anchored", "quantile-delta") for name in models):
         channels = run.predictors.channels
         slow = _LazySlowChange(run, experiment)
         values = lazy_stack([(partial(slow.read, own), (len(own), len(channels))) for own in years])

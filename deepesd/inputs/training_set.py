@@ -19,7 +19,7 @@ from deepesd.read.series import FileSlice, identities, seconds_to_read
 from deepesd.read.store import Asset, identity
 from deepesd.recipe.schema import Recipe, required
 from deepesd.revisions import reader_version
-from deepesd.storage import digest, scratch, sha256
+from deepesd.storage import digest, mapped, scratch, sha256
 from deepesd.targets import target_variable
 from deepesd.training.data import TrainingData, blocks
 from deepesd.training.settings import Network
@@ -154,7 +154,3 @@ def training_checksum(data: TrainingData, statistics: ReanalysisStatistics) -> s
     moments = [(each.mean, each.sd) for each in (statistics.training, statistics.reference)]
     places = data.input_lat, data.input_lon, data.site_lat, data.site_lon, data.site_index, data.target_shape
     return digest(values, data.days, moments, places)
-
-
-def mapped(path: Path, shape: tuple[int, ...]) -> np.ndarray:
-    return np.lib.format.open_memmap(path, "w+", np.float32, shape)

@@ -11,6 +11,7 @@ from deepesd.model.dependence import fit_dependence
 from deepesd.model.folder import NETWORK
 from deepesd.model.metadata import ModelMetadata
 from deepesd.model.runner import batches, open_session, run_network
+from deepesd.storage import mapped
 from deepesd.variables import WET_DAY
 
 _RESIDUAL_DAYS, _RESIDUAL_VALUES = 2000, 40_000_000
@@ -36,7 +37,7 @@ def calibrated(
     if not distribution.can_be_drawn or not (is_drawn or distribution.has_dry_days):
         return metadata
     logit_days = len(days) if distribution.has_dry_days else 0
-    logits = np.lib.format.open_memmap(scratch / "logits.npy", "w+", np.float32, (logit_days, sites))
+    logits = mapped(scratch / "logits.npy", (logit_days, sites))
     stride = math.ceil(len(days) / min(_RESIDUAL_DAYS, _RESIDUAL_VALUES // sites))
     middle = len(metadata.variables) // 2  # joint temperatures share one dependence
     scores = []

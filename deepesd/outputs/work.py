@@ -11,7 +11,6 @@ import pandas as pd
 from deepesd.catalog.coverage import Coverage
 from deepesd.catalog.missing import missing_in
 from deepesd.compute.executor import HERE, Executor
-from deepesd.compute.progress import counted
 from deepesd.downscaling.job import Job, OutputFile, RunId
 from deepesd.downscaling.predictors import GcmPredictors
 from deepesd.downscaling.screen import Screening, climate_of
@@ -39,6 +38,7 @@ from deepesd.outputs.sources import (
     gcm_driver,
     gcm_inputs,
 )
+from deepesd.progress import counted
 from deepesd.publish.names import DAILY, file_spans
 from deepesd.publish.records import Record, default_version, read_record
 from deepesd.recipe.schema import Recipe, required

@@ -126,7 +126,7 @@ def _own(tables: Tables, publisher: Publisher, driver: DriverAttributes, method:
 def _cmip6(tables: Tables, publisher: Publisher, driver: DriverAttributes, method: MethodAttributes) -> dict[str, str]:
     domain = tables.vocabulary["domain_id"].get(publisher.domain_id, {}).get("domain", publisher.domain_id)
     experiment = tables.vocabulary["driving_experiment_id"].get(driver.experiment, {})
-    registered = tables.vocabulary.get("driving_source_id", {}).get(driver.id, {})
+    registered = tables.drivers.get(driver.id, {})
     return _own(tables, publisher, driver, method) | {
         "domain": publisher.domain or domain,
         "driving_source": registered.get("driving_source") or driver.description or driver.id,

@@ -11,9 +11,9 @@ import cftime
 import netCDF4
 import numpy as np
 
-from deepesd.days import ALL_MONTHS, Period, canonical_calendar, day_of, describe_days, iso, year_of
+from deepesd.days import ALL_MONTHS, Period, canonical_calendar, day_of, describe_days, iso
 from deepesd.errors import InputError
-from deepesd.etccdi import YEARLY_INDICES
+from deepesd.etccdi import YearlyIndex, index_named
 from deepesd.model.sun import top_of_atmosphere
 from deepesd.publish.attributes import spacing
 from deepesd.publish.derived import described
@@ -242,7 +242,7 @@ def _domain_problem(file: netCDF4.Dataset, field: netCDF4.Variable, domain: str)
 
 def derived_faults(file: netCDF4.Dataset, path: Path, tables: Tables) -> Iterator[str]:
     frequency, name = frequency_named(file.frequency), str(file.variable_id)
-    index, field = YEARLY_INDICES.get(name), file[name]
+    index, field = index_named(name), file[name]
     daily_name = index.variable if index else name
     entry = described(name, tables.variables[lookup(daily_name).name])
     bounds = file["time_bnds"][:]
@@ -252,7 +252,7 @@ def derived_faults(file: netCDF4.Dataset, path: Path, tables: Tables) -> Iterato
     yield from height(file, daily_name)
     yield from _derived_time_axis(file, frequency, first_days, last_days)
     yield from grid(file, field)
-    yield from _derived_values(field, first_days, index.possible if index else possible_range(name))
+    yield from _derived_values(field, first_days, index)
     yield from _daily_files(file, path, tables)
 
 
@@ -265,21 +265,23 @@ def _derived_time_axis(
         return
     if not np.array_equal(time, bounds.mean(axis=1)):
         yield "its time stamps are not midway between their bounds"
-    every = Period.of_years(int(year_of(first_days[0])), int(year_of(last_days[-1])))
-    steps = set(zip(*frequency.ends(every.days(calendar)), strict=True))
+    every = frequency.days_around(np.append(first_days, last_days), calendar)
+    steps = set(zip(*frequency.ends(every), strict=True))
     if (bounds % 1).any() or not set(zip(first_days, last_days, strict=True)) <= steps:
         yield f"its time bounds are not those of whole steps of the frequency {frequency.name}"
     if len(frequency.file_spans(first_days)) > 1:
         yield f"it spans more than one block of {frequency.years_per_file} years"
 
 
-def _derived_values(field: netCDF4.Variable, first_days: np.ndarray, possible: tuple[float, float]) -> Iterator[str]:
-    sites, (low, high) = field[0].ravel() != FILL, possible
+def _derived_values(field: netCDF4.Variable, first_days: np.ndarray, index: YearlyIndex | None) -> Iterator[str]:
+    sites = field[0].ravel() != FILL
+    low, high = index.possible if index else possible_range(field.name)
+    has_gaps = bool(index and index.in_spell)  # a year in the middle of a spell has no value
     for start, block in blocks(field):
-        if len(changed := np.flatnonzero(((block != FILL) != sites).any(axis=1))):
+        if not has_gaps and len(changed := np.flatnonzero(((block != FILL) != sites).any(axis=1))):
             yield f"its mask from {iso(first_days[start + changed[0]])} differs from that of its first step"
             return
-        values = block[:, sites]
+        values = block[block != FILL]
         if len(wrong := values[~((values >= low) & (values <= high))]):
             yield f"{field.name} has implausible values, such as {wrong[0]:.5g}, where {low:g} to {high:g} is possible"
             return

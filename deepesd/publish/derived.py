@@ -7,7 +7,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from deepesd.etccdi import YEARLY_INDICES
+from deepesd.etccdi import SPELL_RULE, index_named
 from deepesd.publish.names import Frequency
 from deepesd.publish.profiles import Tables
 from deepesd.publish.writer import Coordinate, FileHeader, identity, time_coordinates
@@ -19,11 +19,13 @@ _KEPT_BY_AN_INDEX = ("grid_mapping", "coordinates", "cell_measures")
 
 def described(name: str, daily: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes of an index or of a monthly mean, from those of the daily variable."""
-    if index := YEARLY_INDICES.get(name):
+    if index := index_named(name):
         kept = [*_KEPT_BY_AN_INDEX, "units_metadata"] if index.units == daily["units"] else _KEPT_BY_AN_INDEX
         own = {"long_name": index.long_name, "units": index.units, "cell_methods": f"time: {index.statistic}"}
         if index.standard_name:
             own["standard_name"] = index.standard_name
+        if index.in_spell:
+            own["comment"] = SPELL_RULE
         return own | {key: daily[key] for key in kept if key in daily}
     attributes = {key: value for key, value in daily.items() if key not in ("_FillValue", "missing_value")}
     if not attributes["cell_methods"].endswith("time: mean"):

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import PurePosixPath
 
 import numpy as np
 
-from deepesd.days import Period, month_count_of, runs_of, year_of
+from deepesd.days import ALL_MONTHS, Period, month_count_of, month_of, runs_of, season_name, season_named, year_of
 from deepesd.errors import InputError
 from deepesd.publish.profiles import Tables
 
@@ -18,6 +19,7 @@ class Frequency:
     step_of: Callable[[np.ndarray], np.ndarray]  # numbers days, so that those of one time step agree
     years_per_file: int | None  # counted from a year that ends in 1; None for the whole run in one file
     date_digits: int  # of YYYYMMDD, in a file's name
+    months: tuple[int, ...] = ALL_MONTHS  # those that its steps cover, in their order
 
     def __reduce__(self) -> tuple[Callable[[str], "Frequency"], tuple[str]]:
         return frequency_named, (self.name,)
@@ -38,9 +40,12 @@ class Frequency:
 
     def whole_steps(self, days: np.ndarray, calendar: str) -> np.ndarray:
         """Of these days, those of the time steps that lack none."""
-        every = Period.of_years(int(year_of(days[0])), int(year_of(days[-1]))).days(calendar)
-        incomplete = self.step_of(np.setdiff1d(every, days))
-        return days[~np.isin(self.step_of(days), incomplete)]
+        incomplete = self.step_of(np.setdiff1d(self.days_around(days, calendar), days))
+        return days[np.isin(month_of(days), self.months) & ~np.isin(self.step_of(days), incomplete)]
+
+    def days_around(self, days: np.ndarray, calendar: str) -> np.ndarray:
+        """All days of its months, from the year before these days to the year after."""
+        return Period.of_years(int(year_of(days[0])) - 1, int(year_of(days[-1])) + 1).days(calendar, self.months)
 
     def ends(self, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first and the last of these days in each time step."""
@@ -55,9 +60,20 @@ FREQUENCIES = {entry.name: entry for entry in (DAILY, MONTHLY, YEARLY)}
 
 
 def frequency_named(name: str) -> Frequency:
-    if name not in FREQUENCIES:
-        raise InputError(f"the frequency {name!r} is not one of {', '.join(FREQUENCIES)}")
-    return FREQUENCIES[name]
+    """Look up `day`, `mon` or `yr`. Any other name is that of a season, which has one step a year."""
+    return FREQUENCIES.get(name) or seasonal(season_named(name))
+
+
+@cache
+def seasonal(season: tuple[int, ...]) -> Frequency:
+    if season == ALL_MONTHS:
+        return YEARLY
+
+    def year_of_its_end(days: np.ndarray) -> np.ndarray:
+        return year_of(days) + (month_of(days) > season[-1])
+
+    name = season_name(season)
+    return Frequency(name=name, step_of=year_of_its_end, years_per_file=None, date_digits=6, months=season)
 
 
 def checked_id(text: str) -> str:

@@ -97,6 +97,11 @@ class Tables:
     def tracking_prefix(self) -> str:
         return self.profile.tracking_prefix
 
+    @property
+    def drivers(self) -> dict[str, dict[str, Any]]:
+        """What the vocabulary requires of each driving model. Our own tables know only the reanalyses."""
+        return self.vocabulary.get("reanalyses", {}) | self.vocabulary.get("driving_source_id", {})
+
     def template(self, kind: str) -> list[str]:
         """The attributes that make up a `directory_path` or a `filename`, in order."""
         return re.findall(r"<(\w+)>", self.vocabulary["DRS"][f"{kind}_template"])

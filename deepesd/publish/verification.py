@@ -14,7 +14,6 @@ from deepesd.days import Period, canonical_calendar, describe_days
 from deepesd.errors import InputError
 from deepesd.publish import checks
 from deepesd.publish.methods import NEW_NAME, WAY_OUT, differences, method_in, mixture, name_in_words, name_of
-from deepesd.publish.names import MONTHLY, YEARLY
 from deepesd.publish.profiles import load_tables, profile_of
 from deepesd.publish.records import CHECKSUMS, withdrawn_versions
 from deepesd.publish.writer import FILL
@@ -144,7 +143,7 @@ def _check_file(path: Path, location: Path, folder: Path | None, result: Verific
     with netCDF4.Dataset(location) as file:
         file.set_auto_mask(False)
         tables = load_tables(profile_of(getattr(file, "project_id", "")).name, folder)
-        if getattr(file, "frequency", None) in (MONTHLY.name, YEARLY.name):
+        if "deepesd_daily_files" in file.ncattrs():
             result.errors += (f"{path}: {fault}" for fault in checks.derived_faults(file, location, tables))
             return None
         if len(names := [name for name in TARGETS if name in file.variables]) != 1:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 PAUSES = (0.2, 0.6, 1.8)  # seconds between tries
-_TIMEOUT = 60  # seconds of silence
+TIMEOUT = 60  # seconds of silence
 _RESPITE = 30  # seconds for which a host that refused every try is not asked again
 _down: dict[str, float] = {}
 _LOGIN = r"(?<=://)[^/?\s]*@"
@@ -29,6 +29,7 @@ _NOT_FOR_HTTP = {
     *("anon", "key", "secret", "token", "profile", "project", "requester_pays", "endpoint_url", "region_name"),
     *("config_kwargs", "account_name", "account_key", "sas_token"),
 }
+_GOOGLE = ("gs", "gcs")
 _OF_REFERENCES = {"remote_protocol", "remote_options", "target_protocol", "target_options"}
 
 
@@ -116,6 +117,9 @@ def without_secrets(message: str, options: str = "") -> str:
 
 def options_for(location: str, options: str) -> dict[str, Any]:
     """For fsspec: the user's options, over those of fsspec's configuration, over ours."""
+    import aiohttp
+    from fsspec.config import conf
+
     stated = json.loads(options or "{}")
     if "::" in location.partition("://")[0]:  # a chain takes its options by protocol
         return stated
@@ -123,15 +127,15 @@ def options_for(location: str, options: str) -> dict[str, Any]:
     stated = {key: value for key, value in stated.items() if key not in _OF_REFERENCES}
     stated |= stated.pop(protocol, {})
     stated = {key: value for key, value in stated.items() if key not in ("http", "https", "s3", "gs", "gcs")}
+    if protocol in _GOOGLE and "requests_timeout" not in conf.get(protocol, {}):  # gcsfs would wait for ever
+        stated.setdefault("requests_timeout", aiohttp.ClientTimeout(sock_connect=TIMEOUT, sock_read=TIMEOUT))
     if not is_http(location):
         return stated
-    import aiohttp
-    from fsspec.config import conf
 
     client: dict[str, Any] = {"trust_env": True}  # proxy variables and ~/.netrc
     for layer in (conf.get("http", {}), conf.get("https", {}), stated):
         client |= layer.get("client_kwargs", {})
-    if isinstance(seconds := client.get("timeout", _TIMEOUT), int | float):
+    if isinstance(seconds := client.get("timeout", TIMEOUT), int | float):
         client["timeout"] = aiohttp.ClientTimeout(sock_connect=seconds, sock_read=seconds)
     stated["client_kwargs"] = {key: value for key, value in client.items() if key not in _NOT_FOR_HTTP}
     return {key: value for key, value in stated.items() if key not in _NOT_FOR_HTTP}
@@ -166,7 +170,7 @@ def retried(location: str, action: Callable[[], T], options: str = "") -> T:
 def _final(error: Exception, location: str, said: str) -> Exception | None:
     """Our error for a failure that another try would not mend."""
     cause = error.__cause__ or error
-    status = getattr(cause, "status", None)
+    status = _status(cause)
     if isinstance(error, ImportError):
         return NoAnswerError(str(error))
     if status in (404, 410) or isinstance(cause, FileNotFoundError):
@@ -176,13 +180,23 @@ def _final(error: Exception, location: str, said: str) -> Exception | None:
     if status in (401, 403, 407) or isinstance(error, PermissionError) or "Credentials" in type(cause).__name__:
         way_out = "Give credentials with `storage_options`"
         if not is_http(location):
-            way_out += ", or `storage_options: {anon: true}` for a public bucket"
+            anonymous = "token: anon" if location.startswith(_GOOGLE) else "anon: true"
+            way_out += f", or `storage_options: {{{anonymous}}}` for a public bucket"
         return DeniedError(f"access is denied ({f'HTTP {status}' if status else said}). {way_out}")
     if status in (400, 405):
         return DeniedError(f"the server refuses the request (HTTP {status})")
     if isinstance(cause, TypeError) or "Protocol not known" in said:
         return InputError(f"{shown(location)} cannot be opened ({said}): check the URL and `storage_options`")
     return None
+
+
+def _status(error: BaseException) -> int | None:
+    """Find the HTTP status in an error of aiohttp, requests or gcsfs."""
+    if str(error).startswith("Forbidden"):  # all that gcsfs says of it
+        return 403
+    if type(error).__module__.startswith("gcsfs"):
+        return getattr(error, "code", None)
+    return getattr(error, "status", None) or getattr(getattr(error, "response", None), "status_code", None)
 
 
 def ask(location: str, options: str, question: Callable[["AbstractFileSystem", str], T]) -> T:
@@ -241,7 +255,22 @@ def is_seekable_hdf5(location: str, options: str) -> bool:
 
 
 def by_ranges(location: str, options: str) -> IO[bytes]:
-    return ask(location, options, lambda system, path: system.open(path, block_size=2**20, cache_type="blockcache"))
+    """Open a file whose blocks are fetched as they are read. HDF5 would take what a short block lacks for zeros."""
+    file = ask(location, options, lambda system, path: system.open(path, block_size=2**20, cache_type="blockcache"))
+    fetch = file.cache.fetcher
+
+    def fetch_whole(start: int, end: int) -> bytes:
+        block = fetch(start, end)
+        _require_size(len(block), max(min(end, file.size) - start, 0))
+        return block
+
+    file.cache.fetcher = lambda start, end: retried(location, lambda: fetch_whole(start, end), options)
+    return file
+
+
+def _require_size(received: int, expected: int | None) -> None:
+    if expected is not None and received < expected:
+        raise OSError(f"an answer of {received:,} of {expected:,} bytes")
 
 
 @contextmanager
@@ -254,6 +283,7 @@ def downloaded(location: str, options: str) -> Iterator[str]:
             with system.open(path, block_size=0 if is_http(location) else None) as stream:
                 shutil.copyfileobj(stream, copy, 2**22)
             copy.truncate()
+            _require_size(copy.tell(), system.info(path)["size"])
 
         ask(location, options, download)
         yield copy.name

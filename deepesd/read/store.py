@@ -17,6 +17,7 @@ from deepesd.read.formats.detect import is_zarr
 from deepesd.read.formats.given import GivenDataset
 from deepesd.read.formats.grib import open_grib
 from deepesd.read.formats.netcdf import HDF5, open_netcdf
+from deepesd.read.formats.opendap import open_opendap
 from deepesd.read.formats.zarr_stores import open_references, open_zarr
 from deepesd.storage import digest
 
@@ -129,7 +130,7 @@ def _open(asset: Asset, stack: ExitStack) -> Store:
     if kind == "references":
         return open_references(location, options)
     if kind == "opendap":
-        return stack.enter_context(open_netcdf(detect.opendap_address(location), location, start=b""))
+        return open_opendap(location, options)
     if kind == "folder":
         raise InputError(f"{location} is a folder, and not a Zarr store")
     path = location

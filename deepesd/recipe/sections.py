@@ -101,6 +101,10 @@ def _by_variable(given: Any) -> Any:
 Sources = Annotated[dict[Literal["*"] | Channel, Source], BeforeValidator(_by_variable)]
 
 
+_FINEST_STEP = 0.0005  # degrees
+_MOST_YEARS = 2000  # of an experiment
+
+
 class Box(RecipeSection):
     lon: tuple[Longitude, Longitude] | None = None
     lat: tuple[Latitude, Latitude] | None = None
@@ -110,6 +114,13 @@ class Box(RecipeSection):
     @classmethod
     def _south_first(cls, lat: tuple[float, float] | None) -> tuple[float, float] | None:
         return lat and (min(lat), max(lat))
+
+    @field_validator("step")
+    @classmethod
+    def _not_too_fine(cls, step: float | None) -> float | None:
+        if step and step < _FINEST_STEP:
+            raise ValueError(f"{step:g} degrees is {step * 111_000:.2g} m, and the finest step is {_FINEST_STEP}")
+        return step
 
 
 class PredictorGrid(Box):
@@ -235,6 +246,14 @@ class Ensemble(RecipeSection):
     max_missing_days: int = Field(0, ge=0, le=MOST_MISSING_DAYS)
     parents: dict[Id, Id] = Field(default_factory=dict)
     corrections: Annotated[tuple[Correction, ...], BeforeValidator(listed)] = ()
+
+    @field_validator("experiments")
+    @classmethod
+    def _not_endless(cls, experiments: dict[str, Period]) -> dict[str, Period]:
+        for name, period in experiments.items():
+            if len(period.years) > _MOST_YEARS:
+                raise ValueError(f"{name} spans {len(period.years):,} years: give the years that its runs have")
+        return experiments
 
 
 class Cluster(RecipeSection):

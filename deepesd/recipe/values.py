@@ -92,7 +92,10 @@ def _name(text: str) -> str:
     # An accent may be a character of its own, as in names that come from macOS.
     without_accents = "".join(letter for letter in text if not unicodedata.category(letter).startswith("M"))
     if len(text) > 100 or not re.fullmatch(r"\w[\w+. -]*", without_accents):
-        raise ValueError(f"{text!r} becomes a file name, so it may hold only letters, digits, spaces and _ + . -")
+        raise ValueError(
+            f"{text!r} becomes a file name, so it must start with a letter, a digit or _, "
+            "and may go on with up to 99 of those, spaces and + . -"
+        )
     return text
 
 

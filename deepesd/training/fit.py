@@ -45,6 +45,9 @@ def repeatable_torch(device: str, threads: int) -> Iterator[None]:
             )
         os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     threads_before = torch.get_num_threads()
+    # On a GPU, the gradient of `index_select` is otherwise summed in any order.
+    if switched := device == "cuda" and not torch.are_deterministic_algorithms_enabled():
+        torch.use_deterministic_algorithms(True)
     torch.set_num_threads(threads)
     # The optimizer's averages for idle units decay into denormal numbers, which many CPUs handle slowly.
     torch.set_flush_denormal(True)
@@ -55,6 +58,8 @@ def repeatable_torch(device: str, threads: int) -> Iterator[None]:
         ):
             yield
     finally:
+        if switched:
+            torch.use_deterministic_algorithms(False)
         torch.set_flush_denormal(False)
         torch.set_num_threads(threads_before)
 

@@ -1,8 +1,12 @@
 """Who is blamed for a lost worker, and the answers of a batch system. A script stands in for qstat and squeue."""
 
 import asyncio
+import json
 import os
+import shutil
+import sys
 import threading
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -69,3 +73,20 @@ def test_a_job_has_ended_only_if_the_batch_system_says_so(tmp_path, monkeypatch,
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     jobs = [SimpleNamespace(job_id=number, job_header="#SBATCH -M other") for number in "78"]
     assert still_queued(kind, jobs) == expected
+
+
+def test_the_cached_qstat_of_ncar(tmp_path, monkeypatch):
+    """The real package qstat-cache, on a cache with job 7 running and job 8 ended. It has never seen job 9."""
+    import qscache
+
+    site = shutil.copytree(qscache.__path__[0], tmp_path / "qscache")
+    (site / "cfg" / "site.cfg").write_text(f"[paths]\nData = {tmp_path}\n[servermap]\nsite = head\n")
+    keys = "|-Job_Name=dask|-Job_Owner=me@head|-job_state=R|-queue=main|-server=head|-resources_used.cput=00:00:01"
+    for source, number in (("active", 7), ("history", 8)):
+        (tmp_path / f"site-{source}.dat").write_text(f"Job Id: {number}.head{keys}\n")
+        (tmp_path / f"site-{source}.age").write_text(json.dumps({"timestamp": int(time.time())}))
+    (tmp_path / "qstat").write_text(f"#!{sys.executable}\nfrom qscache.qscache import main\nraise SystemExit(main())\n")
+    (tmp_path / "qstat").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    for numbers in ("78", "79", "8"):
+        assert still_queued("pbs", [SimpleNamespace(job_id=number) for number in numbers]) == {"7"} & set(numbers)

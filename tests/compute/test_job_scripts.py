@@ -6,7 +6,8 @@ import dask
 import pytest
 from distributed.cli import dask_worker
 
-from deepesd.compute.job_options import batch_options
+from deepesd.compute.job_options import batch_options, check_worker_command
+from deepesd.errors import RecipeError
 from deepesd.recipe.sections import Cluster
 
 jobqueue = pytest.importorskip("dask_jobqueue")
@@ -111,10 +112,28 @@ def test_the_older_names_of_dask_jobqueue_hold_too():
 def test_pbs_workers_are_told_the_memory_of_their_job():
     cpu, gpu = scripts("pbs", resource_spec="select=1:ncpus=4:mem=6gb")
     assert f"export DEEPESD_MEMORY={6 * 2**30}\n" in cpu
-    assert f"export DEEPESD_MEMORY={16 * 2**30}\n" in gpu
+    assert f"export DEEPESD_MEMORY={15259 * 2**20}\n" in gpu
 
 
 def test_gpus_on_this_node_get_a_worker_each():
     assert Cluster(gpus=2).kind == Cluster(kind="local", gpus=2).kind == "cuda"
     assert Cluster(gpus=2, device="cpu").kind == "local"
     assert Cluster(gpus=2, address="tcp://127.0.0.1:1").kind == "address"
+
+
+def test_a_lifetime_for_all_workers_is_kept_from_those_of_dask_cuda():
+    cpu, gpu = scripts(worker_extra_args=["--lifetime", "55m", "--lifetime-stagger=4m", "--death-timeout 7"])
+    assert (arguments(cpu)["lifetime"], arguments(gpu)["death_timeout"]) == ("55m", "7")
+    check_worker_command(cpu, "CPU")
+    check_worker_command(gpu, "GPU")
+
+
+def test_a_command_that_its_worker_would_refuse_is_not_queued():
+    _, gpu = scripts(gpu_options={"worker_extra_args": ["--lifetime", "55m"]})
+    with pytest.raises(RecipeError, match=r"--lifetime.*gpu_options\.worker_extra_args"):
+        check_worker_command(gpu, "GPU")
+
+
+@pytest.mark.parametrize(("typed", "megabytes"), [("16 GB", 15259), ("1.5GiB", 1536)])
+def test_sizes_are_written_as_pbs_reads_them(typed, megabytes):
+    assert f":mem={megabytes}mb\n" in scripts("pbs", gpu_options={"memory": typed})[1]

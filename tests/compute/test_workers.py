@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import netCDF4
 import pytest
 
-from deepesd.compute import progress, worker
+from deepesd import progress, worker
 from deepesd.compute.executor import Executor, Task
 from deepesd.recipe.sections import Cluster
 

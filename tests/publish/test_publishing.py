@@ -109,7 +109,7 @@ def test_verify_notes_ids_and_finds_a_missing_file(output, tmp_path):
     with netCDF4.Dataset(next(root.rglob("pr_*20160101*.nc")), "a") as file:
         file.deepesd_model_hash = "another"
     errors = deepesd("verify", root, expect=1).stderr
-    assert "deepesd_model_hash differs" in errors
+    assert "model hash differs" in errors
     assert "but missing" in errors
     assert "no file holds 2016-01-01 to 2020-12-31" in errors
     assert json.loads((root / "catalog.json").read_text())["deepesd_format_version"] == 1

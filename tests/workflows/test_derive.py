@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from types import SimpleNamespace
 
 import intake
 import netCDF4
@@ -15,11 +16,12 @@ from hypothesis import strategies as st
 from deepesd import InputError, Recipe, derive, open_ensemble, open_field, produce, run, train, verify
 from deepesd.days import Period
 from deepesd.etccdi import YEARLY_INDICES, extremes_of, wet_day_percentile
+from deepesd.evaluate.series import TimeIndex
 from deepesd.evaluate.sites import Regions
-from deepesd.evaluate.summary import summarize
+from deepesd.evaluate.summary import summarize, yearly_extremes
 from deepesd.targets import TARGETS
 from tests.checkers import check_cf, check_cordex, run_checker
-from tests.helpers import write
+from tests.helpers import deepesd, write
 from tests.project import Project, training_data
 
 pytestmark = pytest.mark.slow
@@ -37,8 +39,6 @@ BY_CDO = {
     "r10mm": "-eca_r10mm",
     "r20mm": "-eca_r20mm",
     "rx1day": "-eca_rx1day",
-    "cdd": "-eca_cdd",
-    "cwd": "-eca_cwd",
 }
 MEMBERS = {"A": "standard", "B": "360_day", "C": "noleap"}
 
@@ -122,7 +122,7 @@ def test_monthly_means_are_those_of_cdo_without_the_incomplete_month(derived, tm
 
 @pytest.mark.parametrize(("member", "year"), [("A", 2008), ("B", 2011), ("C", 2006)])
 def test_indices_are_those_of_cdo_without_the_incomplete_year(derived, tmp_path, member, year):
-    assert set(YEARLY_INDICES) == {*BY_CDO, "rx5day", "r95p"}
+    assert set(YEARLY_INDICES) == {*BY_CDO, "rx5day", "r95p", "cdd", "cwd"}
     for name, operator in BY_CDO.items():
         variable = YEARLY_INDICES[name].variable
         (path,) = files(derived, f"{name}_*-{member}_rcp85_*_yr_*")
@@ -204,6 +204,50 @@ def test_they_pass_the_cf_checker(derived):
         run_checker("-c", "strict", "-t", f"cf:{version}", *paths)
 
 
+def longest_spells(wet, years):
+    """climdex's rule, day by day."""
+    longest, length = {}, 0
+    for day, year in enumerate(years):
+        length = length + 1 if wet[day] else 0
+        if day + 1 == len(years) or not (wet[day] and wet[day + 1]):
+            longest[year] = max(longest.get(year, 0), length)
+    return [longest.get(year, np.nan) for year in np.unique(years)]
+
+
+@pytest.mark.parametrize(("name", "holds"), [("cdd", np.less), ("cwd", np.greater_equal)])
+def test_a_spell_counts_in_the_year_in_which_it_ends(derived, name, holds):
+    rain = xr.open_mfdataset(files(derived, "pr_*-A_rcp85_*_day_*")).pr.load()
+    by_site = holds(TARGETS["pr"].to_model_units(rain.values), 1).reshape(len(rain), -1)
+    expected = np.transpose([longest_spells(site, rain.time.dt.year.values) for site in by_site.T])[:-1]
+    ours = values_in(*files(derived, f"{name}_*-A_rcp85_*")).reshape(expected.shape)
+    sites = np.isfinite(rain[0].values.ravel())
+    np.testing.assert_array_equal(ours[:, sites], expected[:, sites])
+
+
+def test_a_drought_of_years_leaves_a_year_without_a_value():
+    days = Period.parse("2001/2004").days("noleap")
+    rain = np.where((days > 20011130) & (days <= 20030110), 0.0, 5.0)[None]
+    extremes = yearly_extremes(rain, TimeIndex(days, "noleap"), "pr", np.ones(1))
+    np.testing.assert_array_equal(extremes[extremes_of("pr").index("cdd"), 0], [0, np.nan, 31 + 365 + 10, 0])
+
+
+def test_seasons_and_thresholds_are_those_of_cdo_and_follow_the_daily_files(copy, tmp_path):
+    deepesd("derive", copy / "recipe.yaml", "--season", "ndjf", "--season", "Jul", "--threshold", "pr >= 2.5")
+    daily = files(copy, "pr_*-A_historical_*_day_*")
+    for season, dates in (("NDJF", "2003-11-01,2004-02-29T23:00:00"), ("Jul", "2003-07-01,2003-07-31T23:00:00")):
+        operators = {"prGe2p5": "-timsum -gec,2.5", "rx5day": "-timmax -runsum,5", "cdd": "-eca_cdd"}
+        for name, operator in operators.items():
+            expected = cdo(tmp_path, f"{operator} -mulc,86400 -seldate,{dates} IN", daily)
+            ours = values_in(*files(copy, f"{name}_*-A_historical_*_{season}_*"))
+            np.testing.assert_allclose(ours[0], expected[0], rtol=1e-6, err_msg=name)
+    assert verify(copy / "work" / "output").errors == []
+    (damaged,) = files(copy, "prGe2p5_*-B_historical_*_NDJF_200311-200402")
+    damaged.write_bytes(b"")
+    assert derive(Recipe.load(copy / "recipe.yaml")).written == [damaged]
+    assert "is no season" in deepesd("derive", copy / "recipe.yaml", "--season", "DFJ", expect=2).stderr
+    assert "holds no tasmin" in deepesd("derive", copy / "recipe.yaml", "--threshold", "tasmin<0", expect=2).stderr
+
+
 def test_monthly_files_pass_the_cordex_checkers(derived, data, tmp_path):
     check_cordex(files(derived, "pr_*_D_ssp585_*_mon_*"), data / "cordex-cmip6-tables", tmp_path / "tables")
 
@@ -214,7 +258,10 @@ def test_it_resumes_and_follows_the_daily_files(copy):
     (damaged,) = files(copy, "cdd_*-B_historical_*")
     damaged.write_bytes(damaged.read_bytes()[:-9])
     before = values_in(*files(copy, "rx1day_*-A_historical_*"))
-    settings = ["seed=1", "ensemble.experiments.rcp85=2006/2007"]
+    Project.file(
+        SimpleNamespace(archive=copy / "archive"), "psl", "historical", "2003/2005", bend=lambda psl: psl.roll(lon=1)
+    )
+    settings = ["ensemble.experiments.rcp85=2006/2007"]
     assert produce(Recipe.load(copy / "recipe.yaml", overrides=settings), member="A", overwrite=True).ok
     errors = verify(root).errors
     assert sum("is out of date" in error for error in errors) == len(
@@ -282,7 +329,14 @@ def test_stations_and_a_season(tmp_path):
         "ensemble.experiments={historical: 2003/2005}", "months=[12, 1, 2]", f"publish.root={tmp_path}/djf"
     )
     assert produce(winters).ok
-    (monthly,) = derive(winters).written
+    assert len(derive(winters).written) == 8
+    (monthly,) = (tmp_path / "djf").rglob("pr_*_mon_*.nc")
+    (wettest,) = (tmp_path / "djf").rglob("rx1day_*_DJF_200312-200502.nc")
+    np.testing.assert_allclose(
+        xr.load_dataset(wettest).rx1day[0],
+        daily.pr.sel(time=slice("2003-12", "2004-02")).max("time") * 86400,
+        rtol=1e-6,
+    )
     assert xr.load_dataset(monthly).time.dt.month.values.tolist() == [1, 2, 12] * 3
     assert verify(tmp_path / "djf").errors == []
 

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from deepesd import InputError, Model, Recipe, open_ensemble, open_field, plan, produce, train, verify
-from tests.checkers import check_cf, check_cordex
+from tests.checkers import check_cf, check_cordex, failures_without_registration
 from tests.helpers import assert_same_files, deepesd, published, write
 from tests.project import Project, training_data
 
@@ -72,6 +72,23 @@ def test_its_files_are_verified_and_pass_the_three_checkers(evaluated, data, tmp
     check_cordex(paths[-1:], data / "cordex-cmip6-tables", tmp_path / "tables")
 
 
+def test_without_tables_only_the_registration_is_lacking(evaluated, data, tmp_path):
+    path = sorted(evaluated.rglob("tas_*_ERA5_evaluation_r1i1p1f1_*_day_20010101-20051231.nc"))[0]
+    with netCDF4.Dataset(path) as file:
+        assert file.driving_source == "ECMWF Reanalysis v5"
+    for failures in failures_without_registration(path, data / "cordex-cmip6-tables", tmp_path).values():
+        assert {failure.split("'")[1] for failure in failures} == {
+            "institution_id",
+            "source_id",
+            "source_type",
+            "source",
+        }
+    asked = plan(Recipe.load(evaluated / "recipe.yaml", overrides=[EVALUATION])).protocol
+    assert (
+        "tables: the vocabulary prescribes the `driving_source` of B; give the official ones as publish.tables" in asked
+    )
+
+
 def test_it_resumes_and_is_out_of_date_only_when_its_values_would_change(load):
     root, reanalysis = load().workdir / "output", load().workdir.parent / "reanalysis" / "ta.nc"
     before = published(root)
@@ -121,5 +138,5 @@ def test_plan_lists_what_the_protocol_still_asks(evaluated, load):
         "institution_id TEST and source_id DeepESD-T",
     ):
         assert sum(demand in line for line in asked) == 1, demand
-    assert len(asked) == 9
+    assert len(asked) == 10
     assert plan(load("publish.project=ATLAS")).protocol == []

@@ -117,7 +117,10 @@ def test_an_imported_network_gives_the_files_of_the_original(demo, tmp_path):
     assert (tmp_path / "models" / "pr" / "model.json").read_bytes() == card
     shutil.copytree(original / "cache", tmp_path / "cache", dirs_exist_ok=True)
     deepesd("produce", recipe, "--member", "SYNTH-A", *shared)
-    as_trained = [f"models={{pr: {{path: {original}/models/pr}}}}", "publish.root=" + str(tmp_path / "as-trained")]
+    as_trained = [
+        f"models={{pr: {{path: {original}/models/pr, sampling: stochastic-amount, signal: network}}}}",
+        f"publish.root={tmp_path / 'as-trained'}",
+    ]
     produce(Recipe.load(recipe, overrides=as_trained, workdir=tmp_path, workers=1), member="SYNTH-A")
     expected, found = published(tmp_path / "as-trained"), published(tmp_path / "output")
     assert found

@@ -65,7 +65,7 @@ def climate(period, seed, spread=1.0, lat=LAT, lon=LON):
         "hus": (0.004 * (1 + 0.1 * damp) * magnus(usual + slow) / magnus(usual))[:, None],
         "zg": (5600 + 40 * flow + 20 * slow)[:, None],
         "tas": usual + 8 + 0.6 * 2 * heat + 0.3 * noise + slow,
-        "tasmax": usual + 8.5 + 0.6 * 2 * heat + 0.3 * noise + slow * (0.5 + (lon > 1)),
+        "tasmax": usual + 8.5 + 0.6 * 2 * heat + 0.3 * noise + slow * (0.5 + (lon > 1)) + 0.01 * lon,
         "pr": rain / 86400,
     }
 
@@ -177,7 +177,9 @@ def test_driver_gives_each_gcm_cell_its_own_change_and_keeps_the_order(toy, tmp_
     runs = "ensemble.experiments={historical: 1986/2005, rcp85: 2081/2100}"
     recipe = toy.recipe(joint, runs, f"workdir={tmp_path}", "periods={train: 1990/1991, reference: 1986/2005}")
     train(recipe)
-    root = produce(recipe).root
+    production = produce(recipe)
+    root = production.root
+    assert production.failures == {}
     assert (found := verify(root)).errors == [] and found.order_violations == 0
     ours = open_ensemble(root)["A_r1i1p1"]
     change = (

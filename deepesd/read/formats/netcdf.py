@@ -1,4 +1,4 @@
-"""Local NetCDF files and OPeNDAP addresses, through the netCDF library."""
+"""Local NetCDF files, through the netCDF library."""
 
 import math
 from collections.abc import Iterator

@@ -1,10 +1,14 @@
 """Zarr stores, and kerchunk references, which make other files look like one."""
 
 import json
+import struct
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from deepesd.errors import InputError
 from deepesd.read import remote
@@ -12,6 +16,7 @@ from deepesd.read.formats.arrays import Store
 from deepesd.read.formats.datasets import from_groups
 
 if TYPE_CHECKING:
+    import xarray as xr
     from fsspec import AbstractFileSystem
     from zarr.abc.store import Store as ZarrStore
 
@@ -19,6 +24,8 @@ if TYPE_CHECKING:
 _UNDECODED: dict[str, Any] = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "concat_characters"), False
 )
+_BLOSC_HEADER = struct.Struct("<2sxBIII")  # versions, and the sizes of an item, the values, a block and the chunk
+_NEVER_ZERO = ("k", "kelvin", "degk", "pa", "hpa")
 
 
 def zarr_arguments(location: str, options: str, marker: str) -> tuple[str, dict[str, Any]]:
@@ -30,13 +37,50 @@ def zarr_arguments(location: str, options: str, marker: str) -> tuple[str, dict[
 
 
 def open_zarr(location: str, options: str, marker: str) -> Store:
+    from zarr.storage import FsspecStore, LocalStore
+
     address, arguments = zarr_arguments(location, options, marker)
-    return remote.retried(location, lambda: _open(address, location, **arguments), options)
+    version = arguments["zarr_format"]
+    if not remote.is_remote(location):
+        return _open(LocalStore(address, read_only=True), location, zarr_format=version)
+    connect = partial(FsspecStore.from_url, address, arguments["storage_options"], read_only=True)
+    return remote.retried(location, lambda: _open(connect(), location, zarr_format=version), options)
 
 
-def _open(store: "str | ZarrStore", location: str, **arguments: Any) -> Store:
+def _refusing_cut_chunks(store: "ZarrStore") -> "ZarrStore":
+    """Blosc does not notice that a chunk is cut short, and takes whatever follows it in memory."""
+    from zarr.storage import WrapperStore
+
+    class WholeChunks(WrapperStore):
+        async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+            chunk = await super().get(key, prototype, byte_range)
+            if chunk is not None and byte_range is None and len(chunk) >= _BLOSC_HEADER.size:
+                mark, item, plain, block, packed = _BLOSC_HEADER.unpack(chunk[: _BLOSC_HEADER.size].to_bytes())
+                if (
+                    mark == b"\x02\x01"
+                    and item in (1, 2, 4, 8)
+                    and block <= plain
+                    and len(chunk) < packed <= plain + 16
+                ):
+                    raise OSError(f"its chunk {key} has {len(chunk):,} of {packed:,} bytes")
+            return chunk
+
+    return WholeChunks(store)
+
+
+def _keep_zeros(dataset: "xr.Dataset") -> None:
+    """Zarr 2 has one fill value for gaps and for chunks that were not written, and zarr-python's default is 0."""
+    for variable in dataset.variables.values():
+        attrs = variable.attrs
+        is_impossible = str(attrs.get("units")).lower() in _NEVER_ZERO and "add_offset" not in attrs
+        if np.array_equal(attrs.get("_FillValue", np.nan), 0) and not is_impossible:
+            del attrs["_FillValue"]
+
+
+def _open(store: "ZarrStore", location: str, **arguments: Any) -> Store:
     import xarray as xr
 
+    store = _refusing_cut_chunks(store)
     with warnings.catch_warnings(action="ignore"):  # metadata that is not consolidated is no fault
         try:
             groups = xr.open_groups(store, engine="zarr", **_UNDECODED, **arguments)  # type: ignore[arg-type]
@@ -45,6 +89,8 @@ def _open(store: "str | ZarrStore", location: str, **arguments: Any) -> Store:
             raise InputError(f"{location} cannot be read as a Zarr store: {cause}") from None
     if remote.is_http(location) and not any(dataset.variables for dataset in groups.values()):
         raise InputError(f"{location} shows no array: its server lists no folder, so consolidate its metadata")
+    for dataset in groups.values() if arguments["zarr_format"] == 2 else ():
+        _keep_zeros(dataset)
     return from_groups(groups, location)
 
 

@@ -10,7 +10,7 @@ from deepesd.errors import InputError
 from deepesd.read.stations import cells
 from deepesd.read.stations.columns import Column
 from deepesd.read.stations.dated import CALENDAR
-from deepesd.read.stations.headings import heading, with_role
+from deepesd.read.stations.headings import heading
 from deepesd.read.stations.services import Service
 from deepesd.text import TextTable
 from deepesd.variables import SECONDS_PER_DAY, Variable
@@ -19,7 +19,30 @@ log = logging.getLogger(__name__)
 _ANY_SERVICE = {"q_{}": r"(?!0+([.,]0*)?$).*"}  # as in ECA&D: 1 is suspect, 9 missing
 
 
-def flagged_values(table: TextTable, column: Column, service: Service, variable: Variable) -> np.ndarray:
+class FlagColumns:
+    """Which column holds the flags of which. The header is searched once, as it may have thousands of stations."""
+
+    def __init__(self, table: TextTable) -> None:
+        self._keys = [heading(text).key for text in table.header]
+        self._by_pattern: dict[str, dict[str | None, list[int]]] = {}
+
+    def of(self, column: Column, pattern: str) -> int | None:
+        """Find the column whose heading fits `pattern`, in which {} stands for that of the values."""
+        if pattern not in self._by_pattern:
+            fits = re.compile(pattern.replace("{}", "(?P<values>.+)")).fullmatch
+            self._by_pattern[pattern] = {}
+            for position, key in enumerate(self._keys):
+                if match := fits(key):
+                    self._by_pattern[pattern].setdefault(match.groupdict().get("values"), []).append(position)
+        by_values = self._by_pattern[pattern]
+        matches = by_values.get(column.label.key, []) + by_values.get(None, [])
+        # Where headings repeat, it is the next one to the right.
+        return min(matches, key=lambda at: (at < column.position, at), default=None)
+
+
+def flagged_values(
+    table: TextTable, column: Column, flags: FlagColumns, service: Service, variable: Variable
+) -> np.ndarray:
     """NaN where the service rejects a value, and 0 for a trace of rain."""
     values = cells.numbers(table, column.position, of_rain=variable.is_amount)
     if variable.is_amount:
@@ -30,23 +53,15 @@ def flagged_values(table: TextTable, column: Column, service: Service, variable:
         if service.daylight not in keys:
             raise InputError(f"{table.name}: radiation is a mean over daylight, so order {service.daylight} with it")
         values *= cells.numbers(table, keys.index(service.daylight)) / SECONDS_PER_DAY
-    own = re.escape(column.label.key)
     for pattern, rejected in (_ANY_SERVICE | service.flags).items():
-        if (position := _flag_column(table, column, pattern.replace("{}", own))) is not None:
+        if (position := flags.of(column, pattern)) is not None:
             marks = np.array([cell.lower() for cell in table.column(position)])
             if variable.is_amount:
                 values[np.isnan(values) & (marks == "t")] = 0
             values[np.isin(marks, [mark for mark in set(marks) if re.fullmatch(rejected, mark)])] = np.nan
-    if not service.name and (position := _flag_column(table, column, rf"({own}_)?(flag|qc|quality)")) is not None:
+    if not service.name and (position := flags.of(column, "({}_)?(flag|qc|quality)")) is not None:
         _unknown_flags(table, position, values, variable)
     return values
-
-
-def _flag_column(table: TextTable, column: Column, pattern: str) -> int | None:
-    """Where headings repeat, the next one to the right."""
-    fits = re.compile(pattern).fullmatch
-    matches = [at for at, text in enumerate(table.header) if fits(heading(text).key)]
-    return min(matches, key=lambda at: (at < column.position, at), default=None)
 
 
 def _unknown_flags(table: TextTable, position: int, values: np.ndarray, variable: Variable) -> None:
@@ -59,10 +74,9 @@ def _unknown_flags(table: TextTable, position: int, values: np.ndarray, variable
 
 
 def of_single_days(
-    table: TextTable, column: Column, *, rows: np.ndarray, days: np.ndarray, values: np.ndarray
+    table: TextTable, column: Column, *, spans: list[int], rows: np.ndarray, days: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """One station's values, with a gap on every day of a value that covers several."""
-    spans = with_role(table.header, "span")
+    """One station's values, with a gap on every day of a value that covers several. `spans` are columns that say so."""
     gaps = np.flatnonzero(np.isnan(values))
     carried = [gap for gap in gaps if table.rows[rows[gap]][column.position].lower() in cells.CARRIED_OVER]
     if not (spans or carried):

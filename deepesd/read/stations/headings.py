@@ -87,7 +87,7 @@ def units_in(text: str) -> str:
     return f"0.1 {units}" if units and tenths else units
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**17)  # a table may have a column for each of many stations
 def heading(text: str) -> Heading:
     narrow = unicodedata.normalize("NFKC", text)
     in_brackets = _BRACKETS.findall(narrow)

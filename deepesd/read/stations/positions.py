@@ -21,7 +21,8 @@ def legend_of(table: TextTable, column: int) -> str:
     """The rest of the line that starts with the column's heading. Equal headings have their lines in order."""
     text = table.header[column]
     lines = re.findall(rf"(?m)^[#\s]*{re.escape(text)}(?: *[=:;\t]|  ) *(.+)$", table.preamble)
-    return lines[table.header[:column].count(text)] if text and len(lines) == table.header.count(text) else ""
+    alike = table.positions[text]
+    return lines[alike.index(column)] if text and len(lines) == len(alike) else ""
 
 
 def legend_units(line: str) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from deepesd.days import to_ordinals
 from deepesd.errors import InputError
+from deepesd.progress import counted
 from deepesd.read.stations import cells
 from deepesd.read.stations.columns import (
     ALSO_STATES,
@@ -23,11 +24,11 @@ from deepesd.read.stations.columns import (
     variable_columns,
 )
 from deepesd.read.stations.dated import CALENDAR, PLAIN_DATES, Stamps, dated_table, stamps_of
-from deepesd.read.stations.flags import flagged_values, of_single_days
+from deepesd.read.stations.flags import FlagColumns, flagged_values, of_single_days
 from deepesd.read.stations.headings import PLAIN_IDS, with_role
 from deepesd.read.stations.positions import Position, id_column, positions_above, positions_in, station_id_above
 from deepesd.read.stations.services import Service, service_of
-from deepesd.read.stations.units import units_of
+from deepesd.read.stations.units import TableUnits, units_of
 from deepesd.read.stations.vocabulary import OTHER, mentioned
 from deepesd.read.store import Asset
 from deepesd.text import TextTable, column_key
@@ -67,21 +68,28 @@ def read_series(path: Path, asset: Asset, wanted: Wanted, needs_positions: bool)
         table = replace(table, rows=[table.rows[row] for row in kept], lines=[table.lines[row] for row in kept])
         stamps = stamps.of_rows(kept)
     in_rows, above = (positions_in(table), positions_above(table)) if needs_positions else ([], {})
-    for column in columns:
-        values = flagged_values(table, column, service, variable)
+    flags, spans, table_units = FlagColumns(table), with_role(table.header, "span"), TableUnits(table, variable)
+    for column in counted(f"reading {path.name}", columns):
+        values = flagged_values(table, column, flags, service, variable)
         stations = {column.station: np.arange(len(values))} if column.station else _rows_by_station(table)
         is_alone = len(stations) == len(columns) == 1
         units: dict[int, str] = {}
         for station, rows in stations.items():
             own_stamps = stamps.of_rows(rows)
-            own = of_single_days(table, column, rows=rows, days=own_stamps.days, values=values[rows])
+            own = of_single_days(table, column, spans=spans, rows=rows, days=own_stamps.days, values=values[rows])
             try:
                 slots, steps = slots_of(own_stamps, own, column=column, service=service, variable=variable, asset=asset)
             except InputError as error:
                 raise InputError(f"{path}: station {station} {error}") from error
             if steps not in units:
                 units[steps] = units_of(
-                    table, column, service=service, variable=variable, given=asset.units, steps=steps
+                    table,
+                    column,
+                    service=service,
+                    variable=variable,
+                    given=asset.units,
+                    steps=steps,
+                    of_table=table_units,
                 )
             stated = [above.get(station), above.get("") if is_alone else None]
             yield StationSeries(

@@ -2,6 +2,8 @@
 
 import logging
 import re
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +23,14 @@ _STATE_THEM = "State them with `units` in the recipe, or with --units"
 
 
 def units_of(
-    table: TextTable, column: Column, *, service: Service, variable: Variable, given: str | None, steps: int
+    table: TextTable,
+    column: Column,
+    *,
+    service: Service,
+    variable: Variable,
+    given: str | None,
+    steps: int,
+    of_table: "TableUnits",
 ) -> str:
     """Units that the reader can convert, for `steps` values a day."""
 
@@ -34,7 +43,7 @@ def units_of(
 
     text = column.label.text
     content = set(table.column(column.position)) if service.name or table.preamble else set()
-    written = column.units or _units_column(table)
+    written = column.units or of_table.in_rows
     stated = written or column.usual_units
     if stated.startswith("0.1 ") and not column.label.units and any(re.search(r"[.,]\d*[1-9]", c) for c in content):
         stated = ""  # someone has converted the service's whole numbers
@@ -55,29 +64,39 @@ def units_of(
             f"{table.name}: {text} has only whole numbers. {service.units_advice}. State units such as "
             f"'0.1 {given}', or if they are whole {given}, write that in the heading, as in {text} ({given})"
         )
-    units = given if given and (not stated or same(stated, given)) else stated or _described_beside(table, variable)
+    units = given if given and (not stated or same(stated, given)) else stated or of_table.beside
     if not units and service.units_advice:
         raise InputError(f"{table.name} gives no units for {text}. {service.units_advice}. {_STATE_THEM}")
     return units
 
 
-def _units_column(table: TextTable) -> str:
-    """What a column of units says, which must be one thing."""
-    stated = {cell for at in with_role(table.header, "units") for cell in table.column(at) if cell}
-    spelled = {units_in(cell) or cell for cell in stated}
-    if len(spelled) > 1:
-        raise InputError(f"{table.name} has rows in different units, {', '.join(sorted(stated))}: convert them to one")
-    return next(iter(spelled), "")
+@dataclass
+class TableUnits:
+    """What a table says of the units of all its columns."""
 
+    table: TextTable
+    variable: Variable
 
-def _described_beside(table: TextTable, variable: Variable) -> str:
-    """From VALUE's variables.txt."""
-    path = Path(table.name)
-    if described := beside(path, "variables"):
-        rows = parse_table(
-            read_text(described), str(described), lambda keys: bool({"unit", "units"} & {*keys}), "units"
-        )
-        for row in rows.rows:
-            if row[0].lower() in (path.stem.lower(), variable.name):
-                return row[rows.find("unit", "units") or 0]
-    return ""
+    @cached_property
+    def in_rows(self) -> str:
+        """What a column of units says, which must be one thing."""
+        table = self.table
+        stated = {cell for at in with_role(table.header, "units") for cell in table.column(at) if cell}
+        spelled = {units_in(cell) or cell for cell in stated}
+        if len(spelled) > 1:
+            listed = ", ".join(sorted(stated))
+            raise InputError(f"{table.name} has rows in different units, {listed}: convert them to one")
+        return next(iter(spelled), "")
+
+    @cached_property
+    def beside(self) -> str:
+        """From VALUE's variables.txt."""
+        path = Path(self.table.name)
+        if described := beside(path, "variables"):
+            rows = parse_table(
+                read_text(described), str(described), lambda keys: bool({"unit", "units"} & {*keys}), "units"
+            )
+            for row in rows.rows:
+                if row[0].lower() in (path.stem.lower(), self.variable.name):
+                    return row[rows.find("unit", "units") or 0]
+        return ""

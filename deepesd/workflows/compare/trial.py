@@ -13,7 +13,6 @@ from deepesd.downscaling.predict import Networks, predict
 from deepesd.errors import RecipeError
 from deepesd.evaluate.scores import score_names, scores
 from deepesd.fitting.fits import ModelFit, assemble
-from deepesd.inputs.training_set import mapped
 from deepesd.model.draws import Sampling
 from deepesd.model.runner import Runner
 from deepesd.model.sun import from_network_units
@@ -21,7 +20,7 @@ from deepesd.read.field import labelled
 from deepesd.recipe.sections import Comparison
 from deepesd.regrid.grid import Grid
 from deepesd.results import Result, StoredResult
-from deepesd.storage import scratch
+from deepesd.storage import mapped, scratch
 from deepesd.targets import target_variable
 
 SAMPLED = "sampled_"

@@ -2,12 +2,15 @@
 
 import importlib.util
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from deepesd.catalog.members import Member
 from deepesd.compute.executor import Executor, Task
+from deepesd.days import season_named
 from deepesd.errors import InputError
+from deepesd.etccdi import index_named, threshold_name
 from deepesd.outputs.published import Production
 from deepesd.outputs.work import output_root
 from deepesd.publish.datasets import Published, mixed_datasets, select_version
@@ -23,7 +26,13 @@ _DAYS_HELD = 2000  # about, by a task: a year in two units, and the wettest days
 
 
 def derive(
-    recipe: Recipe, *, member: str | None = None, overwrite: bool = False, version: str | None = None
+    recipe: Recipe,
+    *,
+    member: str | None = None,
+    overwrite: bool = False,
+    version: str | None = None,
+    seasons: Sequence[str] = (),
+    thresholds: Sequence[str] = (),
 ) -> Production:
     """Publish the monthly means and the yearly ETCCDI indices of every run in the recipe's output folder.
 
@@ -40,6 +49,11 @@ def derive(
         Write every file again, also where it is up to date.
     version : str, optional
         The version to derive from, as for `open_ensemble`. By default, the newest.
+    seasons : list of str, optional
+        Take the indices over these runs of months, such as `DJF`, `AMJJAS` or `Jul`. By default they are of the months
+        that the daily files hold, which is usually the year.
+    thresholds : list of str, optional
+        Also count the days on which a condition holds, such as `tasmin<-2` or `pr>=30`, in °C and mm/day.
 
     Returns
     -------
@@ -57,7 +71,15 @@ def derive(
     True
     """
     with Executor(recipe.cluster) as executor:
-        return derive_on(executor, recipe, member=member, overwrite=overwrite, version=version)
+        return derive_on(
+            executor,
+            recipe,
+            member=member,
+            overwrite=overwrite,
+            version=version,
+            seasons=seasons,
+            thresholds=thresholds,
+        )
 
 
 def derive_on(
@@ -67,6 +89,8 @@ def derive_on(
     member: str | None = None,
     overwrite: bool = False,
     version: str | None = None,
+    seasons: Sequence[str] = (),
+    thresholds: Sequence[str] = (),
     only_to_mend: bool = False,
 ) -> Production:
     """Do what `derive` does. With `only_to_mend`, nothing is done unless a derived file is out of date or damaged."""
@@ -74,7 +98,9 @@ def derive_on(
     result = Production(root)
     if (root / STATE).is_dir():
         write_manifests(root)  # a `produce` that was killed has not listed its last files
-    left = _what_is_left(_derivations(recipe, member, version, result), overwrite, result)
+    left = _what_is_left(
+        _derivations(_planner(recipe, root, version, seasons, thresholds), member, result), overwrite, result
+    )
     outputs = [output for _, derivation in left for output in derivation.outputs]
     if not outputs or (only_to_mend and not any(each.replaces or (root / each.path).exists() for each in outputs)):
         return result
@@ -97,22 +123,30 @@ def derive_on(
     return result
 
 
-def _derivations(
-    recipe: Recipe, member: str | None, version: str | None, result: Production
-) -> list[tuple[str, Derivation]]:
-    """Plan each dataset, with its member's id. Members that cannot be derived from go into the result's failures."""
-    selection = select_version(result.root, version)
-    datasets = selection.datasets
+def _planner(
+    recipe: Recipe, root: Path, version: str | None, seasons: Sequence[str], thresholds: Sequence[str]
+) -> DerivationPlanner:
+    selection = select_version(root, version)
     for line in selection.left_out:
         log.warning("left out: %s", line)
-    planner = DerivationPlanner(
-        root=result.root,
-        datasets=datasets,
+    for condition in thresholds:
+        index = index_named(threshold_name(condition))
+        if index and index.variable not in {dataset.variable for dataset in selection.datasets}:
+            raise InputError(f"{root} holds no {index.variable}, so the days with {condition} cannot be counted")
+    return DerivationPlanner(
+        root=root,
+        datasets=selection.datasets,
         reference=recipe.periods.reference_or_default,
         parents=recipe.ensemble.parents if recipe.ensemble else {},
         tables=recipe.publish.tables if recipe.publish else None,
+        seasons=[season_named(name) for name in seasons],
+        thresholds=[threshold_name(condition) for condition in thresholds],
     )
-    chosen = _matching(datasets, member, result.root)
+
+
+def _derivations(planner: DerivationPlanner, member: str | None, result: Production) -> list[tuple[str, Derivation]]:
+    """Plan each dataset, with its member's id. Members that cannot be derived from go into the result's failures."""
+    chosen = _matching(planner.datasets, member, result.root)
     mixed = mixed_datasets(chosen)
     planned = []
     for dataset in chosen:
@@ -146,6 +180,8 @@ def _what_is_left(
         if outputs:
             left.append((name, replace(task, outputs=outputs, overwrite=overwrite)))
     if outdated:
-        message = "%d derived files are replaced, as their daily files or their base period have changed, such as %s"
+        message = (
+            "%d derived files are replaced, as their daily files, base period or definition have changed, such as %s"
+        )
         log.warning(message, len(outdated), result.root / outdated[0])
     return left

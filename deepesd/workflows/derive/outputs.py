@@ -1,23 +1,25 @@
 """Which monthly and yearly files a published dataset gives, and their fingerprints."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
 
 import netCDF4
 import numpy as np
 
-from deepesd.days import Period, canonical_calendar, runs_of, year_of
+from deepesd.days import ALL_MONTHS, Period, canonical_calendar, runs_of, season_of, year_of
 from deepesd.errors import InputError
-from deepesd.etccdi import YearlyIndex, indices_of
+from deepesd.etccdi import SPELL_RULE, YearlyIndex, index_named, indices_of
 from deepesd.experiments import past_of
 from deepesd.publish.checks import months_of
 from deepesd.publish.datasets import Published
-from deepesd.publish.names import MONTHLY, YEARLY, Frequency, drs_path
+from deepesd.publish.names import MONTHLY, YEARLY, Frequency, drs_path, frequency_named, seasonal
 from deepesd.publish.profiles import load_tables, profile_of
-from deepesd.publish.records import Record, read_record
+from deepesd.publish.records import Record, read_record, records
 from deepesd.revisions import raised
 from deepesd.storage import digest
 from deepesd.workflows.derive.task import BasePeriod, DailyFile, DailyRun, Derivation, DerivedFile, days_before
@@ -32,27 +34,48 @@ class DerivationPlanner:
     reference: Period | None
     parents: Mapping[str, str]
     tables: Path | None
+    seasons: Sequence[tuple[int, ...]] = ()  # by default, the months that the daily files hold
+    thresholds: Sequence[str] = ()  # the names of the user's own indices
 
     def derivation(self, dataset: Published) -> Derivation:
         run = self._daily_run(dataset)
         with netCDF4.Dataset(dataset.paths[0]) as file:
             attributes = file.__dict__
         tables = load_tables(profile_of(attributes["project_id"]).name, self.tables)
-        months, years = (frequency.whole_steps(run.days, run.calendar) for frequency in (MONTHLY, YEARLY))
-        indices, base = indices_of(dataset.variable), None
-        if indices and not len(years):
-            log.warning("%s has no whole year in %s, and so no yearly index", dataset.member, dataset.experiment)
-        if len(years) and any(index.wet_day_percentile for index in indices):
-            base = self._base_period(dataset)
-        task = Derivation(run=run, base=base, tables=tables, outputs=[])
-        outputs = list(_files(task, attributes, MONTHLY, None, days=months))
-        for index in indices:
-            if base or not index.wet_day_percentile:
-                outputs += _files(task, attributes, YEARLY, index, days=years)
+        task = Derivation(run=run, tables=tables, outputs=[])
+        outputs = list(_files(task, attributes, MONTHLY, None, days=MONTHLY.whole_steps(run.days, run.calendar)))
+        for frequency, indices in self._indices(dataset, run).items():
+            years = frequency.whole_steps(run.days, run.calendar)
+            if not len(years):
+                step = "year" if frequency is YEARLY else frequency.name
+                log.warning("%s has no whole %s in %s, and so no index of it", dataset.member, step, dataset.experiment)
+                continue
+            for index in indices:
+                base = self._base_period(dataset, frequency) if index.wet_day_percentile else None
+                if base or not index.wet_day_percentile:
+                    outputs += _files(task, attributes, frequency, index, days=years, base=base)
         return replace(task, outputs=outputs)
 
+    def _indices(self, dataset: Published, run: DailyRun) -> dict[Frequency, list[YearlyIndex]]:
+        """List the indices that are asked for, and those derived earlier, which must follow their daily files too."""
+        frequencies = [seasonal(season) for season in self.seasons or [season_of(run.months) or ALL_MONTHS]]
+        names = [index.name for index in indices_of(dataset.variable)] + list(self.thresholds)
+        wanted = [(frequency.name, name) for frequency in frequencies for name in names]
+        indices: dict[Frequency, list[YearlyIndex]] = {}
+        for frequency, name in dict.fromkeys([*wanted, *self._earlier[_run_key(run.files[0].record)]]):
+            if (index := index_named(name)) and index.variable == dataset.variable:
+                indices.setdefault(frequency_named(frequency), []).append(index)
+        return indices
+
+    @cached_property
+    def _earlier(self) -> defaultdict[tuple[str, ...], list[tuple[str, str]]]:
+        published = defaultdict(list)
+        for record in records(self.root):
+            published[_run_key(record)].append((record.facets["frequency"], record.facets["variable_id"]))
+        return published
+
     def _daily_run(self, dataset: Published) -> DailyRun:
-        files, calendar = [], ""
+        files, calendar, months = [], "", ALL_MONTHS
         for path in map(Path, dataset.paths):
             record = read_record(self.root, path.relative_to(self.root).as_posix())
             try:
@@ -67,9 +90,9 @@ class DerivationPlanner:
             files.append(DailyFile(record=record, tracking_id=tracking_id, days=days))
         if any(before.days[-1] >= after.days[0] for before, after in pairwise(files)):
             raise InputError(f"files in {Path(dataset.paths[0]).parent} overlap: `deepesd verify` names them")
-        return DailyRun(root=self.root, variable=dataset.variable, calendar=calendar, files=files)
+        return DailyRun(root=self.root, variable=dataset.variable, calendar=calendar, months=months, files=files)
 
-    def _base_period(self, dataset: Published) -> BasePeriod | None:
+    def _base_period(self, dataset: Published, frequency: Frequency) -> BasePeriod | None:
         """The whole years of the run's own past that lie in the reference period, or all if none does."""
         listed = {each.experiment.lower() for each in self.datasets if each.member == dataset.member}
         past = past_of([dataset.experiment], self.parents, listed)
@@ -79,7 +102,7 @@ class DerivationPlanner:
                 run = self._daily_run(other)
                 within = run.days[self.reference.contains(run.days)] if self.reference else run.days
                 for days in (within, run.days):
-                    if len(days) and len(whole := YEARLY.whole_steps(days, run.calendar)):
+                    if len(days) and len(whole := frequency.whole_steps(days, run.calendar)):
                         return BasePeriod(run, whole)
         log.warning("%s has no whole historical year for a base period, and so no index of percentiles", dataset.member)
         return None
@@ -92,6 +115,7 @@ def _files(
     index: YearlyIndex | None,
     *,
     days: np.ndarray,
+    base: BasePeriod | None = None,
 ) -> Iterator[DerivedFile]:
     run, daily_facets = task.run, task.run.files[0].record.facets
     named = {"variable_id": index.name if index else run.variable, "frequency": frequency.name}
@@ -102,12 +126,14 @@ def _files(
         sources, attributes = run.holding(its_days), dict(named)
         if index and index.days_before:
             sources = run.holding(np.concatenate([days_before(run, its_days[0], index.days_before), its_days]))
-        if index and index.wet_day_percentile and task.base:
-            sources += task.base.run.holding(task.base.days)
-            attributes["base_period"] = _years_text(task.base.days)
+        if index and index.in_spell:
+            sources = run.files
+        if base:
+            sources += base.run.holding(base.days)
+            attributes["base_period"] = _years_text(base.days)
         by_path = {source.record.path: source for source in sources}
         threshold = index and index.wet_day_percentile and (index.wet_day_percentile, "type 8")
-        definition = index and (index.function, index.options, index.units, index.days_before, threshold)
+        definition = index and (index.function or SPELL_RULE, index.options, index.units, index.days_before, threshold)
         fingerprint = digest(
             attributes, definition, [source.record.sha256 for source in by_path.values()], *raised("deriving")
         )
@@ -122,10 +148,17 @@ def _files(
             frequency=frequency,
             index=index,
             days=its_days,
+            base=base,
             sources=list(by_path.values()),
             attributes=attributes,
             replaces=_of_the_same_block(run.root, path, frequency),
         )
+
+
+def _run_key(record: Record) -> tuple[str, ...]:
+    return tuple(
+        value for key, value in sorted(record.facets.items()) if key not in ("frequency", "variable_id", "time_range")
+    )
 
 
 def _years_text(days: np.ndarray) -> str:

@@ -9,11 +9,11 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from deepesd.days import month_count_of, runs_of, to_ordinals, to_times, year_of
+from deepesd.days import ALL_MONTHS, month_count_of, runs_of, season_name, to_ordinals, to_times, year_of
 from deepesd.errors import WorkError
-from deepesd.etccdi import YearlyIndex, wet_day_percentile
+from deepesd.etccdi import YearlyIndex, longest_spell, spell_lengths, wet_day_percentile
 from deepesd.publish.derived import derived_header
-from deepesd.publish.names import Frequency
+from deepesd.publish.names import Frequency, seasonal
 from deepesd.publish.profiles import Tables
 from deepesd.publish.records import STATE, Record, State, forget, output_status, publishing
 from deepesd.publish.writer import FILL, packed_file
@@ -37,6 +37,7 @@ class DailyRun:
     root: Path
     variable: str
     calendar: str
+    months: tuple[int, ...]
     files: list[DailyFile]
 
     @property
@@ -82,6 +83,7 @@ class DerivedFile:
     frequency: Frequency
     index: YearlyIndex | None  # None for monthly means
     days: np.ndarray  # those of its time steps
+    base: BasePeriod | None  # for an index of percentiles
     sources: list[DailyFile]
     attributes: dict[str, str]
     replaces: list[str]  # published files of the same dates under another name
@@ -94,7 +96,6 @@ class DerivedFile:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Derivation:
     run: DailyRun
-    base: BasePeriod | None
     tables: Tables
     outputs: list[DerivedFile]
     overwrite: bool = False
@@ -144,25 +145,49 @@ def _write(task: Derivation, appends: dict[DerivedFile, Callable[[np.ndarray], N
 def _derived(
     task: Derivation, outputs: list[DerivedFile], sites: np.ndarray
 ) -> Iterator[tuple[DerivedFile, np.ndarray]]:
-    """Yield an output and its next (steps, sites)."""
+    """Yield an output and its next (steps, sites). The daily files are read a year at a time, once for each season."""
     run, quantity = task.run, target_variable(task.run.variable)
-    thresholds = {each: _threshold(task.base, each.index, sites) for each in outputs}
-    reach = max((output.index.days_before for output in outputs if output.index), default=0)
-    wanted = np.unique(np.concatenate([output.days for output in outputs]))
-    for year in (wanted[span] for span in runs_of(year_of(wanted))):
-        days = np.concatenate([days_before(run, year[0], reach), year])
-        values = run.read(days, sites)
-        in_model_units = quantity.to_model_units(values)
-        for output in outputs:
-            if not len(own := np.flatnonzero(np.isin(days, np.intersect1d(year, output.days)))):
-                continue
-            if index := output.index:
-                rows = slice(max(own[0] - index.days_before, 0), None)
-                result = yearly_index(index, in_model_units[rows], days[rows], run.calendar, thresholds[output])
-                yield output, result[None]
-            else:
-                months = runs_of(month_count_of(days[own]))
-                yield output, np.stack([values[own[month]].mean(axis=0, dtype=float) for month in months])
+    for season in dict.fromkeys(output.frequency.months for output in outputs):
+        of_season = [output for output in outputs if output.frequency.months == season]
+        thresholds = {each: _threshold(each.base, each.index, sites) for each in of_season}
+        spells: dict[DerivedFile, np.ndarray] = {}  # how long each site's had lasted when the last year ended
+        wanted = np.unique(np.concatenate([output.days for output in of_season]))
+        for year in (wanted[span] for span in runs_of(seasonal(season).step_of(wanted))):
+            due = [output for output in of_season if np.isin(year, output.days).any()]
+            reach = max(_reach(output, is_carried=output in spells) for output in due)
+            before = days_before(run, year[0], reach) if len(season) == 12 else year[:0]
+            after = day_after(run, year[-1]) if len(season) == 12 else year[:0]
+            days = np.concatenate([before, year, after])
+            values = run.read(days, sites)
+            in_model_units = quantity.to_model_units(values)
+            for output in due:
+                own = np.flatnonzero(np.isin(days, np.intersect1d(year, output.days)))
+                if not (index := output.index):
+                    months = runs_of(month_count_of(days[own]))
+                    yield output, np.stack([values[own[month]].mean(axis=0, dtype=float) for month in months])
+                elif index.in_spell:
+                    first = own[0] if output in spells else 0
+                    lengths = spell_lengths(index.in_spell(in_model_units[first:].T), spells.pop(output, 0))
+                    yield output, longest_spell(lengths, slice(own[0] - first, own[-1] + 1 - first))[None]
+                    if np.isin(after, output.days).any():
+                        spells[output] = lengths[:, own[-1] - first]
+                else:
+                    rows = slice(max(own[0] - index.days_before, 0), own[-1] + 1)
+                    daily = in_model_units[rows]
+                    yield output, yearly_index(index, daily, days[rows], run.calendar, thresholds[output], season)[None]
+
+
+def _reach(output: DerivedFile, is_carried: bool) -> int:
+    """Count the days before a year that an output needs. A spell may start in an incomplete year before the first."""
+    if not output.index:
+        return 0
+    return 366 if output.index.in_spell and not is_carried else output.index.days_before
+
+
+def day_after(run: DailyRun, day: int) -> np.ndarray:
+    """The next day, if the run has it."""
+    later = run.days[run.days >= day][:2]
+    return later[1:][np.diff(to_ordinals(later, run.calendar)) == 1]
 
 
 def days_before(run: DailyRun, day: int, most: int) -> np.ndarray:
@@ -181,9 +206,14 @@ def _threshold(base: BasePeriod | None, index: YearlyIndex | None, sites: np.nda
 
 
 def yearly_index(
-    index: YearlyIndex, values: np.ndarray, days: np.ndarray, calendar: str, threshold: np.ndarray | None = None
+    index: YearlyIndex,
+    values: np.ndarray,
+    days: np.ndarray,
+    calendar: str,
+    threshold: np.ndarray | None = None,
+    season: tuple[int, ...] = ALL_MONTHS,
 ) -> np.ndarray:
-    """For the last year of (days, sites) in model units, in the index's units. NaN where `threshold` is."""
+    """For the last year or season of (days, sites) in model units, in the index's units. NaN where `threshold` is."""
     import xarray as xr
     import xclim.indices
     from xclim.core.units import convert_units_to
@@ -196,7 +226,7 @@ def yearly_index(
         if threshold is not None:
             options["threshold"] = xr.DataArray(threshold[sites], dims="site", attrs={"units": units})
         with xclim.set_options(run_length_ufunc=False):  # it would have numba compile for seconds in each process
-            yearly = function(daily, freq="YS", **options)
+            yearly = function(daily, freq=f"YS-{season_name(season[:1]).upper()}", **options)
         yearly = convert_units_to(yearly, index.result_units or index.units)
         results.append(yearly.isel(time=-1).values.astype(float))
     result = np.concatenate(results)

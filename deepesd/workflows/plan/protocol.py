@@ -42,6 +42,7 @@ def still_asked(recipe: Recipe, models: Sequence[PlannedModel], members: Sequenc
         *_outputs(models),
         *(_drivers(members) if members is not None else ()),
         *_registration(publish, models),
+        *_descriptions(publish, members or ()),
     ]
     return list(dict.fromkeys(lines))
 
@@ -96,3 +97,11 @@ def _registration(publish: Publish, models: Sequence[PlannedModel]) -> Iterator[
             f"registration: {' and '.join(unknown)} in CORDEX's vocabulary. "
             "Work that is not coordinated with CORDEX needs a publish.project of its own"
         )
+
+
+def _descriptions(publish: Publish, members: Sequence[Coverage]) -> Iterator[str]:
+    drivers = [coverage.member.source_id for coverage in members if coverage.member.era == "CMIP6"]
+    drivers += [publish.evaluation.source_id] if publish.evaluation else []
+    if lacking := dict.fromkeys(name for name in drivers if name not in load_tables("CMIP6", publish.tables).drivers):
+        way_out = "they are not in publish.tables" if publish.tables else "give the official ones as publish.tables"
+        yield f"tables: the vocabulary prescribes the `driving_source` of {', '.join(lacking)}; {way_out}"

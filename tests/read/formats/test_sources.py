@@ -1,6 +1,3 @@
-import os
-import re
-
 import numpy as np
 import pytest
 
@@ -33,24 +30,3 @@ def test_storage_options(tmp_path, name):
         with pytest.raises(InputError, match="denied") as raised:
             open_field(f"{url}?token=WRONG", "tas", storage_options=wrong)
         assert "WRONG" not in str(raised.value)
-
-
-def test_a_public_bucket(tmp_path, monkeypatch):
-    pytest.importorskip("s3fs")
-    for name in [name for name in os.environ if re.match("(?i)AWS_|.*_proxy$", name)]:
-        monkeypatch.delenv(name)
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    for name in ("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE", "BOTO_CONFIG"):
-        monkeypatch.setenv(name, str(tmp_path / "none"))
-    write(field(), tmp_path / "bucket" / "a.nc")
-    field().to_zarr(tmp_path / "bucket" / "a.zarr", zarr_format=2)
-    with serving(tmp_path) as server:
-        options = {"endpoint_url": server.url}
-        for name in ("a.nc", "a.zarr"):
-            values = open_field(f"s3://bucket/{name}", "tas", storage_options=options | {"anon": True})
-            np.testing.assert_array_equal(values, field().tas)
-        assert not any("Authorization" in headers for _, headers in server.seen)
-        with pytest.raises(InputError, match="anon: true"):
-            open_field("s3://bucket/a.nc", "tas", storage_options=options)
-        with pytest.raises(InputError, match="does not exist"):
-            open_field("s3://bucket/b.nc", "tas", storage_options=options | {"anon": True})
