@@ -45,6 +45,6 @@ $(BIN)/python:
 
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv; the first time takes a few minutes"
-	$(INSTALL) '.[train,hpc,test,docs]'
+	$(INSTALL) '.[train,fetch,hpc,test,docs]'
 	@$(COMPILE)
 	@touch $@ .venv/.train

@@ -147,6 +147,10 @@ def _row(record: dict[str, str], others: Sequence[str]) -> Row:
     )
 
 
+def dates_in_name(name: str) -> Period | None:
+    return _dates("", "", "", name)
+
+
 def _dates(time_range: str, start: str, end: str, path: str) -> Period | None:
     stated = re.fullmatch(r"(\d{4,14})\s*[-_/]\s*(\d{4,14})", time_range) or _TIME_RANGE.search(path)
     ends = stated.groups() if stated else [text.removesuffix(".0").replace("-", "")[:8] for text in (start, end)]

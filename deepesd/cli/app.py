@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from deepesd.recipe import Recipe
 
 _GROUPS = {
-    "Get started": ["demo", "init", "doctor"],
+    "Get started": ["demo", "init", "fetch", "doctor"],
     "Look at inputs": ["extract", "catalog", "predictors"],
     "Make an ensemble": ["plan", "run", "train", "produce", "derive", "verify", "withdraw"],
     "Judge it": ["validate", "perfect-model", "report", "explain", "score", "indices"],

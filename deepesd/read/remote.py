@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 from urllib.parse import parse_qsl, urlsplit
 
-from deepesd.errors import InputError
+from deepesd.errors import DeepESDError, InputError
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -151,7 +151,7 @@ def retried(location: str, action: Callable[[], T], options: str = "") -> T:
     for pause in (*PAUSES, None):
         try:
             return action()
-        except (InputError, NoAnswerError):
+        except (DeepESDError, NoAnswerError):
             raise
         except Exception as error:  # every fsspec back end has errors of its own
             # fsspec reports any failed HTTP request as a missing file, with the real error as the cause.

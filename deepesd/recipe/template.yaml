@@ -43,9 +43,9 @@ ensemble:
 # cluster: {kind: slurm, queue: normal, cores: 16, memory: 32GB, walltime: "04:00:00"}
 
 publish:                      # ids become paths: letters, digits and - only
-  project: MY-PROJECT         # leave it out only for work that is coordinated with CORDEX
-  domain_id: IBE-50i
-  institution_id: MY-INSTITUTE
-  institution: My Institute
-  contact: me@example.org
-  training_id: E5E            # no dash
+  project: MY-PROJECT         # YOURS. Leave it out only for work that is coordinated with CORDEX
+  domain_id: MY-DOMAIN        # YOURS
+  institution_id: MY-INSTITUTE   # YOURS
+  institution: My Institute   # YOURS
+  contact: me@example.org     # YOURS
+  training_id: MYDATA         # YOURS: a short name, with no dash, for the reanalysis and observations

@@ -66,13 +66,22 @@ def training_bytes(network: Network, input_shape: tuple[int, ...], sites: int) -
     return round(_TORCH_PROCESS_BYTES + _WEIGHT_COPIES[settings.preset] * size.weight_bytes + batch)
 
 
+def weight_bytes(network: Network, input_shape: tuple[int, ...], sites: int) -> int:
+    """Give the size of all the model's weights. Those of a GLM are next to nothing."""
+    design = network.design
+    if not isinstance(design, NeuralArchitecture):
+        return 0
+    size = _Size.of(network, design, input_shape, sites)
+    return size.weight_bytes * size.parts * network.networks
+
+
 def check_weights(network: Network, input_shape: tuple[int, ...], sites: int) -> None:
     """Refuse a model whose weights are too large to train."""
     design = network.design
     if not isinstance(design, NeuralArchitecture):
         return
     size = _Size.of(network, design, input_shape, sites)
-    total = size.weight_bytes * size.parts * network.networks
+    total = weight_bytes(network, input_shape, sites)
     times = f" in each of {network.networks} networks" if network.networks > 1 else ""
     start = f"{network.architecture_name} would have {total / 1e9:,.1f} GB of weights"
     if design.single_site and total > _MOST_SINGLE_SITE_BYTES:

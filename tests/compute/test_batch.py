@@ -80,7 +80,9 @@ def test_the_cached_qstat_of_ncar(tmp_path, monkeypatch):
     import qscache
 
     site = shutil.copytree(qscache.__path__[0], tmp_path / "qscache")
-    (site / "cfg" / "site.cfg").write_text(f"[paths]\nData = {tmp_path}\n[servermap]\nsite = head\n")
+    (site / "cfg" / "site.cfg").write_text(
+        f"[paths]\nData = {tmp_path}\n[filters]\n[filter_help]\n[servermap]\nsite = head\n"
+    )
     keys = "|-Job_Name=dask|-Job_Owner=me@head|-job_state=R|-queue=main|-server=head|-resources_used.cput=00:00:01"
     for source, number in (("active", 7), ("history", 8)):
         (tmp_path / f"site-{source}.dat").write_text(f"Job Id: {number}.head{keys}\n")

@@ -42,6 +42,8 @@ class Handler(SimpleHTTPRequestHandler):
             return self.send_error(503)
         if self.server.token not in unquote(self.path) + self.headers.get("Authorization", ""):
             return self.send_error(403)
+        if self.path.startswith("/esg-search/"):
+            return self.answer(self.server.search(self.path))
         if self.server.datasets is not None:
             return self.opendap()
         if self.path.startswith(("/storage/v1/b/", "/download/storage/v1/b/")) and (answer := self.google_bucket()):

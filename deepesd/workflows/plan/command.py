@@ -23,16 +23,18 @@ from deepesd.outputs.published import in_state, only, reading_of, settle_uncheck
 from deepesd.outputs.sources import evaluation_member
 from deepesd.outputs.work import Work, WorkFinder, output_root
 from deepesd.publish.records import State, output_status
-from deepesd.readable import Readable
+from deepesd.readable import Readable, size_in_words
 from deepesd.recipe.folder_methods import applied_method, method_notes
 from deepesd.recipe.schema import Recipe
 from deepesd.screening.findings import FaultError, accepting, refuse_faults, suspects
 from deepesd.targets import target_variable
+from deepesd.workflows.plan.memory import memory_lines, memory_needed
 from deepesd.workflows.plan.protocol import still_asked
 
 if TYPE_CHECKING:
     from intake_esm import esm_datastore
 
+_PLACEHOLDERS = ("MY-PROJECT", "MY-DOMAIN", "MY-INSTITUTE", "My Institute", "me@example.org", "MYDATA")
 _BYTES_PER_VALUE = 2.5  # of float32 after shuffle and deflate, on the high side
 
 
@@ -49,6 +51,11 @@ class Plan(Readable):
         up to date has a `reason`.
     output_bytes, cache_bytes : int
         Estimates of the files left to write, and of the whole cache.
+    memory : dict
+        Estimates of the bytes that one worker takes to `train` and to `produce`, the number of `workers`, and the bytes
+        `available` on this machine.
+    unfilled : list of str
+        The keys of `publish` that still hold the template's words.
     problems : list of str
         What would stop training, or the evaluation run.
     conflicts : list of str
@@ -68,6 +75,8 @@ class Plan(Readable):
     files: list[dict[str, Any]]
     output_bytes: int
     cache_bytes: int
+    memory: dict[str, int]
+    unfilled: list[str]
     problems: list[str]
     conflicts: list[str]
     observations: list[dict[str, Any]]
@@ -138,6 +147,8 @@ def plan_found(finder: WorkFinder, executor: Executor) -> Plan:
         files=files,
         output_bytes=sum(file["bytes"] for file in files if file["state"] not in (State.DONE, State.UNCHECKED)),
         cache_bytes=sum(_cache_bytes(coverage, predictors) for coverage, predictors in work.members),
+        memory=memory_needed(recipe, models),
+        unfilled=[key for key, value in recipe.publish or () if value in _PLACEHOLDERS],
         problems=list(dict.fromkeys(problems)),
         conflicts=list(conflicts(work, to_write, overwrite=False)),
         observations=_describe_observations(recipe, models),
@@ -248,6 +259,9 @@ def _plan_lines(plan: Plan) -> Iterator[str]:
     if plan.members or plan.unusable or plan.files:
         yield from _member_lines(plan)
         yield from _file_lines(plan)
+    yield from memory_lines(plan.memory)
+    if plan.unfilled:
+        yield f"\nStill yours to fill in, under `publish`: {', '.join(plan.unfilled)}"
 
 
 def _training_lines(plan: Plan) -> Iterator[str]:
@@ -286,10 +300,6 @@ def _file_lines(plan: Plan) -> Iterator[str]:
     yield from (f"  cannot be published: {conflict}" for conflict in plan.conflicts)
     if states["unchecked"]:
         yield f"  {states['unchecked']} have sources that were touched, or read otherwise: `produce` compares them"
-    cache = f", and {_size(plan.cache_bytes)} for the whole cache" if plan.cache_bytes else ""
+    cache = f", and {size_in_words(plan.cache_bytes)} for the whole cache" if plan.cache_bytes else ""
     if plan.output_bytes:
-        yield f"Disk: about {_size(plan.output_bytes)} for them{cache}"
-
-
-def _size(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
+        yield f"Disk: about {size_in_words(plan.output_bytes)} for them{cache}"

@@ -1,0 +1,1 @@
+"""`init`: draft a recipe from what the files state."""
