@@ -10,7 +10,7 @@ REVISIONS = {
     "downscaling": 1,  # harmonizing, the signal and sampling. Files are kept if their values come out as before
     "deriving": 1,  # monthly means and yearly indices
     "scoring": 1,
-    "reports": 1,
+    "reports": 2,
 }
 _FIRST_READER = "0c3c13d0f8cd134716cb955d9fb30263"  # what records and model cards call revision 1 of the reading
 

@@ -135,10 +135,16 @@ def _keep_fresh(folder: Path, finished: threading.Event) -> None:
 def sweep(root: Path) -> None:
     """Remove what killed processes left under `root`."""
     for parent, folders, _ in os.walk(root):
-        for name in [name for name in folders if name.startswith(_SCRATCH)]:
-            folders.remove(name)
-            with suppress(OSError):  # held by a live process, or just finished
-                _remove_if_abandoned(Path(parent, name))
+        if any(name.startswith(_SCRATCH) for name in folders):
+            folders[:] = [name for name in folders if not name.startswith(_SCRATCH)]
+            sweep_folder(Path(parent))
+
+
+def sweep_folder(parent: Path) -> None:
+    """Do so in one folder alone, which may be a user's own."""
+    for folder in parent.glob(f"{_SCRATCH}{'[0-9a-f]' * len(_HOST)}-*"):
+        with suppress(OSError):  # held by a live process, or just finished
+            _remove_if_abandoned(folder)
 
 
 def _remove_if_abandoned(folder: Path) -> None:

@@ -75,6 +75,11 @@ def _utf8_or_western(raw: bytes, name: str) -> str:
     return re.sub("[\udc80-\udcff]+", lambda run: run[0].encode(errors="surrogateescape").decode("cp1252"), text)
 
 
+def inert(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+
 def column_key(name: str) -> str:
     """A column's name without its letter case, padding or punctuation."""
     return re.sub(r"[\s._-]+", "_", name.strip().lower()).strip("_")

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 _GROUPS = {
     "Get started": ["demo", "init", "fetch", "doctor"],
     "Look at inputs": ["extract", "catalog", "predictors"],
-    "Make an ensemble": ["plan", "run", "train", "produce", "derive", "verify", "withdraw"],
+    "Make an ensemble": ["plan", "run", "train", "produce", "derive", "withdraw"],
+    "Hand it over": ["verify", "export"],
     "Judge it": ["validate", "perfect-model", "report", "explain", "score", "indices"],
     "Try other methods": ["compare", "import-model", "cligan"],
 }

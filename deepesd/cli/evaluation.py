@@ -1,5 +1,6 @@
 """The commands that judge a model or an ensemble."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -35,6 +36,9 @@ def report(
         typer.Option(metavar="NAME=W,E,S,N", help="A box to average over. Repeatable. Default: the PRUDENCE regions."),
     ] = None,
     version: Version = None,
+    warming_levels: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table of each run's years at 1.5, 2, 3 and 4 K of warming.")
+    ] = None,
     workdir: Workdir = None,
     workers: WorkerCount = None,
     settings: Settings = None,
@@ -43,7 +47,11 @@ def report(
     from deepesd.workflows.report.command import parse_regions
 
     regions = parse_regions(region or ())
-    printing.result(deepesd.report(load(recipe, workdir, workers, settings), regions=regions, version=version))
+    printing.result(
+        deepesd.report(
+            load(recipe, workdir, workers, settings), regions=regions, version=version, warming_levels=warming_levels
+        )
+    )
 
 
 @app.command("perfect-model")

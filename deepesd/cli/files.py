@@ -1,7 +1,7 @@
 """The commands that make files from other files."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -9,7 +9,7 @@ import deepesd
 from deepesd.cli import printing
 from deepesd.cli.app import MemberGlob, OutputFile, RecipePath, Root, Settings, Version, Workdir, WorkerCount, app, load
 
-catalog = typer.Typer(help="Make intake-esm catalogs.", no_args_is_help=True, rich_markup_mode=None)
+catalog = typer.Typer(help="Make or renew intake-esm catalogs.", no_args_is_help=True, rich_markup_mode=None)
 app.add_typer(catalog, name="catalog")
 
 Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Files, globs or URLs.", show_default=False)]
@@ -28,6 +28,56 @@ def build(
     from deepesd.catalog import scan
 
     print(f"{output}: {scan.build(roots, output)} files")
+
+
+@catalog.command()
+def refresh(root: Root) -> None:
+    """Renew the catalog, mapfiles and README of an output that was moved or copied."""
+    from deepesd.workflows.refresh import refresh
+
+    print(f"{root / 'catalog.json'}: {refresh(root)} files")
+
+
+def _repeatable(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=f"{description} Repeatable.")
+
+
+@app.command()
+def export(
+    root: Root,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="A .csv table, or a .zarr store.")],
+    at: Annotated[list[str] | None, _repeatable("LON,LAT", "The cell or station at this point.")] = None,
+    places: Annotated[Path | None, typer.Option(metavar="FILE", help="A table with name, lon and lat.")] = None,
+    station: Annotated[list[str] | None, _repeatable("ID", "This station. Default: all.")] = None,
+    regions: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="GeoJSON or a shapefile, for area means.")
+    ] = None,
+    variable: Annotated[list[str] | None, _repeatable("NAME", "A variable, or a derived index such as fd.")] = None,
+    member: Annotated[list[str] | None, _repeatable("GLOB", "Only these GCMs or members, as 'MPI-*'.")] = None,
+    experiment: Annotated[list[str] | None, _repeatable("NAME", "Only this experiment.")] = None,
+    period: PeriodText = None,
+    frequency: Annotated[
+        str | None, typer.Option(metavar="NAME", help="day, mon, yr, or a season such as DJF.")
+    ] = None,
+    method: Annotated[str | None, typer.Option(metavar="ID", help="One method_id, if there are several.")] = None,
+    version: Version = None,
+    workers: WorkerCount = None,
+) -> None:
+    """Write the series of places or regions as a table, or the whole ensemble as Zarr."""
+    from deepesd.days import Period
+    from deepesd.workflows.export.command import Choice, export
+    from deepesd.workflows.export.places import Wanted
+
+    choice = Choice(
+        variables=variable or (),
+        members=member or (),
+        experiments=experiment or (),
+        method=method,
+        frequency=frequency,
+        period=Period.parse(period) if period else None,
+        version=version,
+    )
+    print("\n".join(export(root, output, choice, Wanted.of(at or (), places, station or (), regions), workers)))
 
 
 @app.command()

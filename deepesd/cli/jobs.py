@@ -89,17 +89,21 @@ def verify(
 def run(
     recipe: RecipePath,
     overwrite: Overwrite = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result and what needs attention as JSON.")] = False,
     workdir: Workdir = None,
     workers: WorkerCount = None,
     settings: Settings = None,
 ) -> None:
     """Train, validate, produce, verify and report, skipping what is up to date."""
-    raise typer.Exit(0 if run_all(load(recipe, workdir, workers, settings), overwrite) else 1)
+    raise typer.Exit(0 if run_all(load(recipe, workdir, workers, settings), overwrite, as_json) else 1)
 
 
-def run_all(recipe: "Recipe", overwrite: bool = False) -> bool:
+def run_all(recipe: "Recipe", overwrite: bool = False, as_json: bool = False) -> bool:
     start_fork_server("deepesd.workflows.run")
     outcome = deepesd.run(recipe, overwrite=overwrite)
+    if as_json:
+        print(json.dumps(outcome.as_dict(), indent=2))
+        return outcome.ok
     if outcome.scores:
         print()
         printing.scores(outcome.scores, in_full=False)

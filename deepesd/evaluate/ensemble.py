@@ -9,9 +9,10 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from deepesd.days import Period
 from deepesd.evaluate import statistics
 from deepesd.evaluate.indices import INDICES
-from deepesd.evaluate.scores import difference
+from deepesd.evaluate.scores import difference, is_relative
 from deepesd.evaluate.sites import Regions, ratio
 from deepesd.evaluate.summary import extreme_change
 from deepesd.targets import target_variable
@@ -27,6 +28,7 @@ SOURCES = {
     "sampling": "realization",
 }
 
+WARMING = "warming level"  # stands for a scenario, where periods are levels of global warming
 _DEPARTURE_SHARE = 0.25  # of the driver's change; a departure must exceed this as well as the variable's own limit
 
 
@@ -48,8 +50,13 @@ class EnsembleMember:
         return {"downscaled": f"Downscaled ({self.model})", "gcm": RAW_GCMS, "rcm": RCMS}[self.kind]
 
     @property
+    def gcm(self) -> str:
+        """What has one vote in its ensemble, however many runs it has."""
+        return self.driver.partition(" ")[0]
+
+    @property
     def simulation(self) -> str:
-        """What counts once in its ensemble, however many realizations it has."""
+        """Its run, which its realizations share."""
         return f"{self.model} / {self.driver}" if self.kind == "rcm" else self.driver
 
     @property
@@ -74,12 +81,18 @@ def spread_by_source(members: Sequence[EnsembleMember], values: np.ndarray) -> d
     """
     result = {}
     for source, attribute in SOURCES.items():
-        groups: dict[tuple, dict[object, int]] = defaultdict(dict)
+        groups: dict[tuple, dict[object, list[int]]] = defaultdict(dict)
         for number, member in enumerate(members):
             if member.kind == "downscaled":
                 others = tuple(getattr(member, name) for name in SOURCES.values() if name != attribute)
-                groups[others].setdefault(getattr(member, attribute), number)
-        varied = [np.moveaxis(values[list(group.values())], 0, -1) for group in groups.values() if len(group) > 1]
+                groups[others].setdefault(member.gcm if source == "GCM" else getattr(member, attribute), []).append(
+                    number
+                )
+        varied = [
+            np.stack([statistics.mean(np.moveaxis(values[runs], 0, -1)) for runs in group.values()], axis=-1)
+            for group in groups.values()
+            if len(group) > 1
+        ]
         if varied:
             squares = np.sum([np.nansum(statistics.departures(group) ** 2, axis=-1) for group in varied], axis=0)
             freedom = np.sum([np.maximum(np.isfinite(group).sum(axis=-1) - 1, 0) for group in varied], axis=0)
@@ -121,7 +134,7 @@ def combine(runs: Sequence[Run], observed: xr.Dataset | None, regions: Regions) 
             "member_ensemble": ("member", [member.ensemble for member in members]),
             **{
                 name: ("member", [getattr(member, name) for member in members])
-                for name in ("kind", "driver", "simulation", "realization")
+                for name in ("kind", "gcm", "driver", "simulation", "realization")
             },
         },
         {"variable": variable, "months": runs[0].summary.attrs["months"]},
@@ -137,6 +150,7 @@ def combine(runs: Sequence[Run], observed: xr.Dataset | None, regions: Regions) 
         result.update(found.rename({name: f"{kind}_{name}" for name in found.data_vars}))
     result.update(_ensemble_means(result))
     result.update(_series(runs, observed))
+    result.update(_noise(result, runs))
     for name, values in (("spread", result["change"]), ("area_spread", result["area_change"])):
         spread = spread_by_source(members, values.values)
         stacked = np.reshape(list(spread.values()), (len(spread), *values.shape[1:]))  # there may be no source
@@ -150,23 +164,106 @@ def by_simulation(values: xr.DataArray, ensemble: str) -> xr.DataArray:
     labels = chosen["simulation"].values
     names = list(dict.fromkeys(labels))
     means = np.stack([statistics.mean(chosen.values[..., labels == name]) for name in names], axis=-1)
-    coords = {name: coord for name, coord in chosen.coords.items() if "member" not in coord.dims}
-    return xr.DataArray(means, coords | {"simulation": names}, (*chosen.dims[:-1], "simulation"))
+    gcms = dict(zip(labels, chosen["gcm"].values, strict=True))
+    coords: dict = {name: coord for name, coord in chosen.coords.items() if "member" not in coord.dims}
+    coords |= {"simulation": names, "gcm": ("simulation", list(gcms.values()))}
+    return xr.DataArray(means, coords, (*chosen.dims[:-1], "simulation"))
+
+
+def by_gcm(values: xr.DataArray, ensemble: str) -> xr.DataArray:
+    """One ensemble's values along `gcm`, with the runs of each averaged. Their mean gives each GCM one vote."""
+    runs = by_simulation(values, ensemble)
+    names = list(dict.fromkeys(runs["gcm"].values))
+    means = np.stack([statistics.mean(runs.values[..., runs["gcm"].values == name]) for name in names], axis=-1)
+    coords: dict = {name: coord for name, coord in runs.coords.items() if "simulation" not in coord.dims}
+    return xr.DataArray(means, coords | {"gcm": names}, (*runs.dims[:-1], "gcm"))
+
+
+def mean_and_agreement(values: xr.DataArray, ensemble: str) -> tuple[np.ndarray, np.ndarray]:
+    """Give an ensemble's mean, and the share of the votes with its sign. A GCM's runs share its one vote."""
+    runs = by_simulation(values, ensemble)
+    is_counted, gcms = np.isfinite(runs.values), runs["gcm"].values
+    votes = is_counted / np.maximum(is_counted @ (gcms[:, None] == gcms).astype(np.float32), 1)
+    total = votes.sum(axis=-1).round()
+    mean = ratio((votes * np.nan_to_num(runs.values)).sum(axis=-1), total)
+    agreeing = (votes * (np.sign(runs.values) == np.sign(mean)[..., None])).sum(axis=-1)
+    return mean.astype(np.float32), ratio(agreeing, np.where(total > 1, total, 0)).astype(np.float32)
 
 
 def departs(combined: xr.Dataset) -> xr.DataArray:
-    """Where (member, future, index, region) a downscaled member's change is far from its driver's."""
+    """Where (member, future, index, region) a downscaled run's change is far from its driver's, and not by chance."""
     return departure(combined) > 1
 
 
 def departure(combined: xr.Dataset) -> xr.DataArray:
-    """The distance from the driver's change, where 1 is just tolerated. Zero for what is not judged."""
-    variable, own, driver = combined.attrs["variable"], combined["area_change"], combined["driver_change"]
-    tolerated = (_DEPARTURE_SHARE * abs(driver)).clip(target_variable(variable).notable_departure)
+    """The distance from the driver's change, where 1 is just tolerated or just within chance. Zero if not judged."""
+    distance, tolerated = _distance_and_tolerance(combined)
+    return (distance / np.fmax(tolerated, 2 * combined["departure_noise"])).fillna(0)
+
+
+def follows(combined: xr.Dataset) -> xr.DataArray:
+    """Where the change is near the driver's, and enough years are at hand to say so."""
+    distance, tolerated = _distance_and_tolerance(combined)
+    return distance + combined["departure_noise"] <= tolerated
+
+
+def _distance_and_tolerance(combined: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+    """A run's realizations are averaged, since they differ only by chance."""
+    variable, driver = combined.attrs["variable"], combined["driver_change"]
+    runs = np.char.add(combined["member_ensemble"].values, combined["simulation"].values)
+    changes = np.moveaxis(combined["area_change"].values, 0, -1)
+    own = driver.copy(data=np.stack([statistics.mean(changes[..., runs == run]) for run in runs]))
+    limit = target_variable(variable).notable_departure * xr.where(combined["index"] == "mean", 0.5, 1)
     # A frequency or a spell has other units than the limit.
     judged = [name for name in combined["index"].values if INDICES[name].units is None]
     is_judged = (combined["kind"] == "downscaled") & combined["index"].isin(judged)
-    return (abs(own - driver) / tolerated).where(is_judged, 0).fillna(0)
+    return abs(own - driver).where(is_judged), (_DEPARTURE_SHARE * abs(driver)).clip(limit)
+
+
+def _noise(result: xr.Dataset, runs: Sequence[Run]) -> xr.Dataset:
+    """Take standard errors from the spread of the years: of a run's departure from its driver, and of its bias.
+
+    A downscaled year shares its weather with its driver's, so only the difference between the two is noise.
+    """
+    members, variable = sorted({run.member for run in runs}), result.attrs["variable"]
+    is_ratio = np.array([is_relative(index, variable) for index in result["index"].values])[:, None, None]
+    yearly, observed = (
+        np.where(is_ratio, 100 * np.log(np.where(each > 0, each, np.nan)), each)
+        for each in (result["yearly"].values, result["observed_yearly"].values)
+    )
+    paired, experiments = yearly - _of_drivers(members, yearly), list(result["experiment"].values)
+
+    def variance_of_mean(values: np.ndarray, period: str) -> np.ndarray:
+        own = values[..., np.isin(result["year"].values, Period.parse(period).years)]
+        count = np.isfinite(own).sum(axis=-1)
+        return ratio(np.nansum(statistics.departures(own) ** 2, axis=-1), np.where(count > 2, count * (count - 1), 0))
+
+    departure_noise, bias_noise = (
+        np.full(result["area_change"].shape, np.nan),
+        np.full(result["area_bias"].shape, np.nan),
+    )
+    if baseline := next((str(run.summary["period"].item()) for run in runs if run.experiment == HISTORICAL), None):
+        past = experiments.index(HISTORICAL)
+        bias_noise = np.sqrt(variance_of_mean(yearly[:, past], baseline) + variance_of_mean(observed, baseline))
+        for number, (scenario, period) in enumerate(
+            zip(result["scenario"].values, result["period"].values, strict=True)
+        ):
+            if scenario != WARMING:
+                future = variance_of_mean(paired[:, experiments.index(scenario)], period)
+                departure_noise[:, number] = np.sqrt(future + variance_of_mean(paired[:, past], baseline))
+    return xr.Dataset(
+        {
+            "departure_noise": (result["area_change"].dims, departure_noise),
+            "bias_noise": (result["area_bias"].dims, bias_noise),
+        }
+    )
+
+
+def is_biased(combined: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+    """Where a member's historical mean is off by more than its variable's limit, and where that is no chance."""
+    whole = combined[["area_absolute_bias", "bias_noise"]].sel(index="mean").isel(region=0)
+    is_large = whole["area_absolute_bias"] > target_variable(combined.attrs["variable"]).notable_historical_bias
+    return is_large, is_large & (whole["area_absolute_bias"] > 2 * whole["bias_noise"])
 
 
 def _differences(
@@ -221,15 +318,17 @@ def _changes_in_turn(
     members, ensembles = sorted({run.member for run in runs}), list(dict.fromkeys(combined["member_ensemble"].values))
     futures = list(zip(combined["scenario"].values, combined["period"].values, strict=True))
     area = np.full((len(members), len(futures), len(changes), len(regions.names)), np.nan)
-    mean, agreement = np.full((2, len(ensembles), len(futures), len(changes), regions.layout.size), np.nan, np.float32)
+    mean, agreement, baseline = np.full(
+        (3, len(ensembles), len(futures), len(changes), regions.layout.size), np.nan, np.float32
+    )
     for number, change_of in enumerate(changes.values()):
         historical, future = _stacked(runs, [run.summary[name].values[:, number] for run in runs], futures)
         new, old = statistics.both_valid(future, historical[:, None])
         area[:, :, number] = change_of(regions.mean(new), regions.mean(old))
         change = xr.DataArray(change_of(new, old), combined["member"].coords, ("member", "future", "site"))
         for position, ensemble in enumerate(ensembles):
-            found = _mean_and_agreement(by_simulation(change, ensemble).values)
-            mean[position, :, number], agreement[position, :, number] = found
+            mean[position, :, number], agreement[position, :, number] = mean_and_agreement(change, ensemble)
+            baseline[position, :, number] = mean_and_agreement(change.copy(data=old), ensemble)[0]
     of_members, of_ensembles = ("member", "future", dim, "region"), ("ensemble", "future", dim, "site")
     return xr.Dataset(
         {
@@ -237,29 +336,25 @@ def _changes_in_turn(
             "driver_change": (of_members, _of_drivers(members, area)),
             "ensemble_change": (of_ensembles, mean),
             "agreement": (of_ensembles, agreement),
+            "baseline": (of_ensembles, baseline),
         },
         {dim: np.array(list(changes), str)},
     )
 
 
-def _mean_and_agreement(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of (..., simulation) changes. One simulation cannot agree."""
-    mean, counted = statistics.mean(change), np.isfinite(change).sum(axis=-1)
-    agreeing = (np.sign(change) == np.sign(mean)[..., None]).sum(axis=-1)
-    return mean.astype(np.float32), ratio(agreeing, np.where(counted > 1, counted, 0)).astype(np.float32)
-
-
 def _ensemble_means(result: xr.Dataset) -> xr.Dataset:
     names, parts = list(dict.fromkeys(result["member_ensemble"].values)), []
     for name in names:
-        bias, change = (by_simulation(result[each], name).values for each in ("bias", "change"))
-        mean, agreement = _mean_and_agreement(change)
+        mean, agreement = mean_and_agreement(result["change"], name)
+        runs, gcms = (np.isfinite(along(result["change"], name).values) for along in (by_simulation, by_gcm))
         maps = ("future", "index", "site")
         part = {
-            "ensemble_bias": (maps[1:], statistics.mean(bias).astype(np.float32)),
+            "ensemble_bias": (maps[1:], mean_and_agreement(result["bias"], name)[0]),
+            "ensemble_historical": (maps[1:], mean_and_agreement(result["historical"], name)[0]),
             "ensemble_change": (maps, mean),
             "agreement": (maps, agreement),
-            "simulations": ("future", np.isfinite(change).sum(axis=-1).max(axis=(1, 2))),
+            "simulations": ("future", runs.sum(axis=-1).max(axis=(1, 2))),
+            "gcms": ("future", gcms.sum(axis=-1).max(axis=(1, 2))),
         }
         parts.append(xr.Dataset(part))
     return xr.concat(parts, "ensemble").assign_coords(ensemble=names)

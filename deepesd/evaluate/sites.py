@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from deepesd.errors import InputError
-from deepesd.regrid.grid import extent, unit_vectors, west_east, wrap
+from deepesd.regrid.grid import extent, station_label, unit_vectors, west_east, wrap
 
 _SAME_PLACE = 1e-3  # degrees; coordinates kept as float32 differ by less
 
@@ -66,9 +66,12 @@ def site_lon_lat(layout: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def site_names(layout: xr.DataArray) -> list[str]:
-    """Name every site for a table: a station by its id, and a cell by its place."""
+    """Name every site for a table: a station by its name and id, and a cell by its place."""
     if "station_id" in layout.coords:
-        return [str(name) for name in layout["station_id"].values]
+        names = layout["station_name"].values if "station_name" in layout.coords else [""] * layout.size
+        return [
+            station_label(str(each), str(name)) for each, name in zip(layout["station_id"].values, names, strict=True)
+        ]
     return [f"lon {lon:.5g}, lat {lat:.5g}" for lon, lat in zip(*site_lon_lat(layout), strict=True)]
 
 

@@ -74,7 +74,12 @@ def write_folder(folder: Path, metadata: ModelMetadata) -> None:
         "station_ids": metadata.target.station_ids,
         "files": {path.name: sha256(path) for path in sorted(folder.iterdir())},
     }
-    write_json(folder / CARD, card | {"provenance": {"deepesd_version": __version__} | metadata.provenance.as_json()})
+    provenance = {"deepesd_version": __version__} | metadata.provenance.as_json()
+    if names := metadata.target.station_names:
+        provenance["station_names"] = names
+    if heights := metadata.target.station_heights:
+        provenance["station_heights"] = [None if np.isnan(height) else height for height in heights]
+    write_json(folder / CARD, card | {"provenance": provenance})
 
 
 def _grid_arrays(prefix: str, grid: Grid) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
@@ -169,10 +174,13 @@ def _metadata(card: dict[str, Any], arrays: dict[str, np.ndarray]) -> ModelMetad
 
 
 def _grid(prefix: str, card: dict[str, Any], arrays: dict[str, np.ndarray], stations: list[str] | None = None) -> Grid:
+    described = card["provenance"] if stations else {}
     return Grid(
         arrays[f"{prefix}_lat"],
         arrays[f"{prefix}_lon"],
         station_ids=tuple(stations) if stations else None,
+        station_names=tuple(described.get("station_names", ())) or None,
+        station_heights=tuple(np.array(described.get("station_heights", ()), float).tolist()) or None,
         y=arrays.get(f"{prefix}_y"),
         x=arrays.get(f"{prefix}_x"),
         mapping=card[f"{prefix}_mapping"],

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from deepesd.catalog.members import Member
 from deepesd.days import iso
 from deepesd.downscaling.job import RunId
 from deepesd.inputs.models import PlannedModel
@@ -72,7 +73,7 @@ def datasets_of(
             sampling=sampling,
             tables=tables,
             attributes=attributes,
-            facets=_facets(attributes, driver),
+            facets=facets_of(attributes),
         )
 
 
@@ -126,19 +127,20 @@ def _model_attributes(model: PlannedModel, sampling: Sampling) -> dict[str, str]
     }
 
 
-def _facets(attributes: dict[str, str], driver: DriverAttributes) -> dict[str, str]:
+def facets_of(attributes: dict[str, str]) -> dict[str, str]:
     """Fill the columns of the output's catalog, in CORDEX-CMIP6 terms for every profile."""
+    member = Member.from_id(attributes["deepesd_member"])
     return {
         "project_id": attributes["project_id"],
         "activity_id": attributes.get("activity_id") or attributes["product"],
         "domain_id": attributes.get("domain_id") or attributes["CORDEX_domain"],
         "institution_id": attributes.get("institution_id") or attributes["institute_id"],
-        "driving_source_id": driver.source_id,
-        "driving_experiment_id": driver.experiment,
-        "driving_variant_label": driver.variant,
+        "driving_source_id": member.gcm,
+        "driving_experiment_id": attributes["deepesd_experiment"],
+        "driving_variant_label": member.member_id,
         "source_id": attributes.get("source_id") or attributes["model_id"],
         "version_realization": attributes.get("version_realization") or attributes["rcm_version_id"],
-        "frequency": "day",
+        "frequency": attributes["frequency"],
         "variable_id": attributes["variable_id"],
         "member": attributes["deepesd_member"],
         "esd_method_id": attributes["esd_method_id"],

@@ -10,7 +10,6 @@ from deepesd.outputs.sources import EVALUATION
 from deepesd.outputs.work import Work
 from deepesd.publish.methods import (
     NEW_NAME,
-    attributes_of,
     claimed_method,
     differences,
     method_in,
@@ -19,6 +18,7 @@ from deepesd.publish.methods import (
 )
 from deepesd.publish.names import span_of, version_number
 from deepesd.publish.records import listed_records, records, withdrawn_versions
+from deepesd.read.store import attributes_of
 
 log = logging.getLogger(__name__)
 

@@ -3,6 +3,7 @@
 import csv
 import logging
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -12,12 +13,14 @@ from typing import NamedTuple
 import xarray as xr
 
 from deepesd.errors import InputError
-from deepesd.publish.methods import WAY_OUT, Method, attributes_of, differences, method_in, mixture
+from deepesd.experiments import is_past, is_scenario
+from deepesd.publish.methods import WAY_OUT, Method, differences, method_in, mixture
 from deepesd.publish.names import DAILY, version_named, version_number
 from deepesd.publish.records import withdrawn_versions
+from deepesd.publish.warming import NotReachedError, WarmingLevels
 from deepesd.read.field import Field
 from deepesd.read.series import find_headers
-from deepesd.read.store import Asset
+from deepesd.read.store import Asset, attributes_of
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +58,7 @@ class Published:
 
 
 class Selection(NamedTuple):
-    """The daily datasets that make up one version of a root."""
+    """The datasets of one frequency that make up one version of a root."""
 
     version: str
     is_newest: bool
@@ -63,14 +66,14 @@ class Selection(NamedTuple):
     left_out: list[str]  # those of older versions that were made otherwise, each with the difference
 
 
-def select_version(root: Path, version: str | None = None) -> Selection:
+def select_version(root: Path, version: str | None = None, frequency: str = DAILY.name) -> Selection:
     """Take each dataset from its newest version up to `version`, if that was made as the newest of its name was."""
-    catalogued = _catalogued(root)
+    catalogued = _catalogued(root, frequency)
     versions = sorted({dataset.version for dataset in catalogued}, key=version_number)
     version = version_named(version) if version else versions[-1]
     if withdrawal := withdrawn_versions(root).get(version):
         raise InputError(f"{version} of {root} is withdrawn: {withdrawal['reason']}")
-    if version not in versions:
+    if version not in versions and (frequency == DAILY.name or version_number(version) < version_number(versions[0])):
         raise InputError(f"{root} has no version {version}; it has {', '.join(versions)}")
     methods: dict[tuple[str, ...], tuple[str, Method]] = {}
     taken: dict[Published, Published] = {}
@@ -89,15 +92,20 @@ def select_version(root: Path, version: str | None = None) -> Selection:
     return Selection(version, version == versions[-1], sorted(taken.values()), lines)
 
 
-def _catalogued(root: Path) -> list[Published]:
-    """List every version of each daily dataset, the newest first. The root may have moved since it was written."""
+def catalog_rows(root: Path) -> list[dict[str, str]]:
     try:
         with (root / "catalog.csv").open(encoding="utf-8", newline="") as file:
-            rows = [row for row in csv.DictReader(file) if row["frequency"] == DAILY.name]
+            return list(csv.DictReader(file))
     except OSError:
-        raise InputError(f"{root} has no catalog.csv, so nothing is published there: run `deepesd produce`") from None
-    if not rows:
-        raise InputError(f"{root} holds no daily files")
+        raise InputError(
+            f"{root} has no catalog.csv: run `deepesd produce`, or for a copy of an output `deepesd catalog refresh`"
+        ) from None
+
+
+def _catalogued(root: Path, frequency: str) -> list[Published]:
+    """List every version of each dataset, the newest first. The root may have moved since it was written."""
+    if not (rows := [row for row in catalog_rows(root) if row["frequency"] == frequency]):
+        raise InputError(f"{root} holds no {'daily files' if frequency == DAILY.name else f'files of {frequency}'}")
     folders: dict[Path, list[dict[str, str]]] = {}
     for row in rows:
         below_root = row["path"][row["path"].rindex(f"/{row['project_id']}/{row['activity_id']}/") + 1 :]
@@ -149,7 +157,13 @@ def odd_ones_out(datasets: list[Published]) -> dict[Published, str]:
     return odd
 
 
-def open_ensemble(root: str | PathLike[str], version: str | None = None) -> xr.DataTree:
+def open_ensemble(
+    root: str | PathLike[str],
+    version: str | None = None,
+    *,
+    warming_level: float | None = None,
+    warming_levels: str | PathLike[str] | None = None,
+) -> xr.DataTree:
     """Open one version of the daily files that are published, lazily.
 
     A dataset that the version lacks is taken from an older one, if it has the same model and method. Those that do not
@@ -161,6 +175,11 @@ def open_ensemble(root: str | PathLike[str], version: str | None = None) -> xr.D
         An output folder. It may have been moved since it was written.
     version : str, optional
         Such as `v20260131`. By default, the newest.
+    warming_level : float, optional
+        Keep of each scenario only the years in which its GCM is this many kelvin warmer than before industry. They may
+        begin in its historical run, which is itself kept whole. Runs that lack those years are named in `left_out`.
+    warming_levels : str or path, optional
+        The table of those years, with the columns model, ensemble, exp, warming_level, start_year and end_year.
 
     Returns
     -------
@@ -179,7 +198,29 @@ def open_ensemble(root: str | PathLike[str], version: str | None = None) -> xr.D
     >>> tree = deepesd.open_ensemble("deepesd-demo/results/output")
     >>> tas = tree["SYNTH-B_r1i1p1f1/ssp585/DeepESD-r1"].tas
     """
+    if (warming_level is None) != (warming_levels is None):
+        raise InputError("give `warming_level` together with `warming_levels`, the table of each run's years")
     selection = select_version(Path(root), version)
+    if warming_level is None or warming_levels is None:
+        return tree_of(selection, Published.field)
+    table, fields, left_out = WarmingLevels.read(Path(warming_levels)), {}, list(selection.left_out)
+    pasts = {replace(each, experiment="", paths=()): each for each in selection.datasets if is_past(each.experiment)}
+    for dataset in selection.datasets:
+        past = pasts.get(replace(dataset, experiment="", paths=()))
+        try:
+            fields[dataset] = dataset.field()
+            if is_scenario(dataset.experiment):
+                run = (*dataset.member.split("_")[:2], dataset.experiment)
+                fields[dataset] = table.select(run, warming_level, fields.pop(dataset), past.field() if past else None)
+        except NotReachedError as error:
+            left_out.append(str(error))
+    return tree_of(
+        selection._replace(datasets=list(fields), left_out=list(dict.fromkeys(left_out))), fields.__getitem__
+    )
+
+
+def tree_of(selection: Selection, field_of: Callable[[Published], Field]) -> xr.DataTree:
+    """Arrange the selected datasets as `open_ensemble` does."""
     datasets = selection.datasets
     if mixed := mixed_datasets(datasets):
         raise InputError("\n  ".join(dict.fromkeys(mixed.values())))
@@ -192,13 +233,13 @@ def open_ensemble(root: str | PathLike[str], version: str | None = None) -> xr.D
         runs.setdefault(f"{dataset.member}/{dataset.experiment}/{method}-r{dataset.realization}", []).append(dataset)
     nodes = {"/": xr.Dataset(attrs={"version": selection.version, "left_out": "\n".join(selection.left_out)})}
     for path, variables in runs.items():
-        nodes |= _nodes(path, variables)
+        nodes |= _nodes(path, {dataset: field_of(dataset) for dataset in variables})
     return xr.DataTree.from_dict(nodes)
 
 
-def _nodes(path: str, datasets: list[Published]) -> dict[str, xr.Dataset]:
+def _nodes(path: str, fields: dict[Published, Field]) -> dict[str, xr.Dataset]:
     """Put the variables of one run together. One on another grid than the first gets a node of its own."""
-    fields = {dataset: dataset.field() for dataset in datasets}
+    datasets = list(fields)
     grid = fields[datasets[0]].grid
     groups: dict[str, list[xr.DataArray]] = {}
     for dataset, values in fields.items():
@@ -217,9 +258,9 @@ def _merged(arrays: list[xr.DataArray]) -> xr.Dataset:
     if "station" not in arrays[0].dims:
         return xr.Dataset({array.name: array for array in arrays})
     arrays = [array.assign_coords(station=array["station_id"].values) for array in arrays]
-    places = xr.concat([array.drop_vars("time").coords.to_dataset() for array in arrays], "station").drop_duplicates(
-        "station"
-    )
+    shared = set.intersection(*(set(array.coords) for array in arrays)) - {"time"}
+    described = [xr.Dataset(coords={name: array[name].variable for name in shared}) for array in arrays]
+    places = xr.concat(described, "station").drop_duplicates("station")
     on_all = {array.name: array.reset_coords(drop=True).reindex(station=places["station"].values) for array in arrays}
     return xr.Dataset(on_all).assign_coords(places.coords)
 

@@ -11,9 +11,8 @@ from itertools import combinations
 from pathlib import Path
 
 from deepesd.days import Period
-from deepesd.errors import InputError, WorkError
+from deepesd.errors import WorkError
 from deepesd.publish.records import STATE, Record
-from deepesd.read.store import open_store
 from deepesd.storage import digest, locked, write_json
 
 FORMAT_VERSION = 1
@@ -25,13 +24,6 @@ _NAME = ("version", "domain_id", "variable_id", "esd_method_id", "training_id")
 
 Attributes = Mapping[str, str]
 Method = dict[str, str]
-
-
-def attributes_of(path: Path | str) -> dict[str, str]:
-    """Read a file's global attributes. One that cannot be read has none: opening its values says why."""
-    with suppress(InputError), open_store(str(path)) as store:
-        return store.attrs
-    return {}
 
 
 def method_in(attributes: Attributes) -> Method:

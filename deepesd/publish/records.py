@@ -1,4 +1,4 @@
-"""What has been published: a record for each file, and the checksums, mapfiles and catalog made from them."""
+"""What has been published: a record for each file, and the checksums, mapfiles, catalog and README made from them."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -15,6 +15,7 @@ from deepesd.errors import InputError
 from deepesd.esmcat import write_catalog
 from deepesd.publish.names import DAILY
 from deepesd.publish.profiles import profile_of
+from deepesd.publish.readme import write_readme
 from deepesd.storage import atomic, digest, locked, sha256, write_json, write_text
 
 FORMAT_VERSION = 2
@@ -77,6 +78,12 @@ def records(root: Path) -> list[Record]:
     """The records whose files exist."""
     found = filter(None, map(_read_record, (root / STATE / "records").glob("*.json")))
     return sorted((record for record in found if (root / record.path).is_file()), key=lambda record: record.path)
+
+
+def listed_checksums(root: Path) -> dict[str, str]:
+    """Read the checksum of each path that the root lists."""
+    text = (root / CHECKSUMS).read_text(errors="replace") if (root / CHECKSUMS).is_file() else ""
+    return {path: checksum for checksum, _, path in (line.partition("  ") for line in text.splitlines() if line)}
 
 
 def withdrawn_versions(root: Path) -> dict[str, dict[str, str]]:
@@ -205,6 +212,7 @@ def write_manifests(root: Path) -> None:
         mapfiles = {_write_mapfile(root, folder, members) for folder, members in datasets.items()}
         for stale in set(root.glob("mapfiles/*.map")) - mapfiles:
             stale.unlink()
+        write_readme(root, published, withdrawn_versions(root))
         if not published:  # intake-esm cannot open an empty catalog
             for name in ("catalog.json", "catalog.csv"):
                 (root / name).unlink(missing_ok=True)

@@ -15,7 +15,7 @@ from deepesd.errors import InputError
 from deepesd.publish import checks
 from deepesd.publish.methods import NEW_NAME, WAY_OUT, differences, method_in, mixture, name_in_words, name_of
 from deepesd.publish.profiles import load_tables, profile_of
-from deepesd.publish.records import CHECKSUMS, withdrawn_versions
+from deepesd.publish.records import CHECKSUMS, listed_checksums, withdrawn_versions
 from deepesd.publish.writer import FILL
 from deepesd.readable import Readable
 from deepesd.storage import sha256
@@ -114,15 +114,14 @@ def _checksums(root: Path, top: Path | None, found: dict[Path, str | None]) -> I
     """Hold the files to the list in `top`, which lies above `root` when only a part of an output is checked."""
     if top is None:
         if found:
-            yield f"{root / CHECKSUMS} is missing: `deepesd produce` writes it"
+            yield f"{root / CHECKSUMS} is missing: `deepesd catalog refresh` writes it"
         return
-    lines = (line.partition("  ") for line in (top / CHECKSUMS).read_text(errors="replace").splitlines() if line)
-    listed = {(top / name).absolute(): checksum for checksum, _, name in lines}
+    listed = {(top / name).absolute(): checksum for name, checksum in listed_checksums(top).items()}
     for path in found:
         if (checksum := listed.pop(path.absolute(), None)) is None:
             yield f"{path}: is not listed in {CHECKSUMS}"
         elif checksum != found[path]:
-            yield f"{path}: its checksum differs from the recorded one; `deepesd produce` writes it again"
+            yield f"{path}: its checksum differs from the recorded one; copy or produce it again"
     yield from (
         f"{path}: is listed in {CHECKSUMS}, but missing" for path in listed if path.is_relative_to(root.absolute())
     )
@@ -135,7 +134,7 @@ def _mapfiles(root: Path, paths: list[Path]) -> Iterator[str]:
         lines = mapfile.read_text(errors="replace").splitlines()
         named = [Path(line.partition(" | ")[2].rsplit(" | ", 4)[0]) for line in lines]
         if gone := [path.name for path in named if path.parts[-2:] not in present]:
-            yield f"{mapfile}: names {len(gone)} files that are gone, such as {gone[0]}; `deepesd produce` mends it"
+            yield f"{mapfile}: names {len(gone)} files that are gone, such as {gone[0]}; run `deepesd catalog refresh`"
 
 
 def _check_file(path: Path, location: Path, folder: Path | None, result: Verification) -> _File | None:

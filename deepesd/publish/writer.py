@@ -23,7 +23,7 @@ from deepesd import __version__
 from deepesd.days import Period, iso, to_ordinals
 from deepesd.publish.attributes import FORMAT_VERSION
 from deepesd.publish.profiles import Tables
-from deepesd.regrid.grid import Grid, edges_of
+from deepesd.regrid.grid import HEIGHT_ATTRIBUTES, NAME_ATTRIBUTES, Grid, edges_of
 from deepesd.regrid.projection import with_earth
 from deepesd.targets import target_variable
 
@@ -139,7 +139,8 @@ def dimensions_of(grid: Grid) -> tuple[str, ...]:
 def site_coordinates(tables: Tables, grid: Grid) -> tuple[list[Coordinate], list[str]]:
     """With the names of those that the field must list, as they are no axes."""
     if grid.is_stations:
-        return _stations(tables, grid), ["lat", "lon", "station_id"]
+        stations = _stations(tables, grid)
+        return stations, [coordinate.name for coordinate in stations]
     if grid.is_regular:
         return _regular_cells(tables, grid), []
     return _projected_cells(tables, grid), ["lat", "lon"]
@@ -185,9 +186,18 @@ def _stations(tables: Tables, grid: Grid) -> list[Coordinate]:
         Coordinate(entry["out_name"], ("station",), values.astype(float), _axis(entry, with_axis=False))
         for entry, values in ((tables.axes["latitude"], grid.lat), (tables.axes["longitude"], grid.lon))
     ]
-    ids = np.array([station.encode() for station in grid.station_ids or ()])
-    described = {"cf_role": "timeseries_id", "long_name": "station id", "_Encoding": "utf-8"}
-    return [*found, Coordinate("station_id", ("station", "id_length"), ids.view("S1").reshape(len(ids), -1), described)]
+    of_ids = {"cf_role": "timeseries_id", "long_name": "station id"}
+    found.append(_texts("station_id", "id_length", grid.station_ids or (), of_ids))
+    if grid.station_names:
+        found.append(_texts("station_name", "name_length", grid.station_names, NAME_ATTRIBUTES))
+    if grid.station_heights:
+        found.append(Coordinate("alt", ("station",), np.array(grid.station_heights), HEIGHT_ATTRIBUTES))
+    return found
+
+
+def _texts(name: str, length: str, texts: Sequence[str], attrs: Mapping[str, str]) -> Coordinate:
+    characters = np.array([text.encode() for text in texts]).view("S1").reshape(len(texts), -1)
+    return Coordinate(name, ("station", length), characters, {**attrs, "_Encoding": "utf-8"})
 
 
 @contextmanager

@@ -19,6 +19,7 @@ _NAMES = {"latitude": ("lat", "latitude", "nav_lat", "xlat"), "longitude": ("lon
 _UNITS = {"latitude": r"degrees?[ _]?n(orth)?", "longitude": r"degrees?[ _]?e(ast)?"}
 _AXIS_NAMES = dict.fromkeys(("x", "xc", "rlon", "easting"), "X") | dict.fromkeys(("y", "yc", "rlat", "northing"), "Y")
 _STATION_IDS = ("station_id", "station", "stations", "station_name", "id")
+_STATION_HEIGHTS = ("alt", "altitude", "elevation", "station_height")
 _STATION_NAMES = ("station_names", "site_id", "site_name", "site", "location", "name")
 _shared: WeakValueDictionary[str, Grid] = WeakValueDictionary()  # thousands of files hold the same grid
 
@@ -227,7 +228,18 @@ def _stations(store: Store, lat: Array, lon: Array) -> GridLayout:
     names = _texts(ids, count) if ids else tuple(str(number) for number in range(1, count + 1))
     if len(set(names)) < count:
         raise InputError(f"the station id {next(name for name in names if names.count(name) > 1)} is used twice")
-    return GridLayout(Grid(latitudes, wrap(longitudes), names), None, dim, np.arange(1), np.arange(count))
+    others = {other.name.lower(): other for other in along if other is not ids and len(other.dims) <= 2}
+    named_by = next((others[name] for name in ("station_name", *_STATION_NAMES) if name in others), None)
+    heights = next((others[name] for name in _STATION_HEIGHTS if name in others), None)
+    in_metres = heights and heights.shape == (count,) and heights.text("units") in ("m", "meters", "metres")
+    grid = Grid(
+        latitudes,
+        wrap(longitudes),
+        names,
+        station_names=_texts(named_by, count) if named_by else None,
+        station_heights=tuple(heights.numbers().tolist()) if heights and in_metres else None,
+    )
+    return GridLayout(grid, None, dim, np.arange(1), np.arange(count))
 
 
 def _labels(along: list[Array], dim: str | None) -> Array | None:

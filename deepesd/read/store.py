@@ -3,7 +3,7 @@
 import errno
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -120,6 +120,13 @@ def open_store(source: Asset | str, locked: bool = True) -> Iterator[Store]:
         if locked:
             stack.enter_context(LIBRARY_LOCK)
         yield _open(asset, stack)
+
+
+def attributes_of(path: Path | str) -> dict[str, str]:
+    """Read a file's global attributes. One that cannot be read has none: opening its values says why."""
+    with suppress(InputError), open_store(str(path)) as store:
+        return store.attrs
+    return {}
 
 
 def _open(asset: Asset, stack: ExitStack) -> Store:

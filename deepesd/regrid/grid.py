@@ -12,6 +12,9 @@ from deepesd.storage import digest
 MAX_CELLS = 30_000_000
 SAME_PLACE = 1e-4  # degrees; files of one run differ in their last digits
 
+NAME_ATTRIBUTES = {"standard_name": "platform_name", "long_name": "station name"}
+HEIGHT_ATTRIBUTES = {"standard_name": "surface_altitude", "long_name": "station height", "units": "m"}
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -24,6 +27,9 @@ class Grid:
     x: np.ndarray | None = None
     mapping: dict[str, Any] = field(default_factory=dict)  # CF grid mapping attributes
     lat_edges: np.ndarray | None = None  # of a Gaussian grid, whose cells do not end midway
+    # These only describe stations. No key or comparison holds them, so giving them outdates nothing.
+    station_names: tuple[str, ...] | None = None
+    station_heights: tuple[float, ...] | None = None  # m; NaN where it is unknown
 
     @classmethod
     def spanning(cls, lon: tuple[float, float], lat: tuple[float, float], step: float) -> "Grid":
@@ -84,7 +90,7 @@ class Grid:
     def site_name(self, site: int) -> str:
         """Name a station or a cell, by its flat position, for a message."""
         if self.station_ids is not None:
-            return f"station {self.station_ids[site]}"
+            return station_label(self.station_ids[site], self.station_names[site] if self.station_names else "")
         lat, lon = (points.flat[site] for points in self.points())
         return f"the cell at lon {lon:.5g}, lat {lat:.5g}"
 
@@ -97,7 +103,13 @@ class Grid:
     def subset(self, rows: np.ndarray, columns: np.ndarray) -> "Grid":
         """The given rows and columns. Stations are the columns of a single row."""
         if self.station_ids is not None:
-            return Grid(self.lat[columns], self.lon[columns], tuple(self.station_ids[i] for i in columns))
+            return Grid(
+                self.lat[columns],
+                self.lon[columns],
+                tuple(self.station_ids[i] for i in columns),
+                station_names=self.station_names and tuple(self.station_names[i] for i in columns),
+                station_heights=self.station_heights and tuple(self.station_heights[i] for i in columns),
+            )
         if self.is_regular:
             return Grid(self.lat[rows], np.unwrap(self.lon[columns], period=360))
         block = np.ix_(rows, columns)
@@ -130,6 +142,10 @@ class Grid:
             coordinates["lat"][2]["axis"], coordinates["lon"][2]["axis"] = "Y", "X"
         if self.is_stations:
             coordinates["station_id"] = ("station", np.array(self.station_ids), {"cf_role": "timeseries_id"})
+        if self.station_names:
+            coordinates["station_name"] = ("station", np.array(self.station_names), NAME_ATTRIBUTES)
+        if self.station_heights:
+            coordinates["alt"] = ("station", np.array(self.station_heights), HEIGHT_ATTRIBUTES)
         if self.y is not None:
             y_attributes, x_attributes = self.axis_attributes()
             coordinates |= {
@@ -148,6 +164,11 @@ class Grid:
     def __str__(self) -> str:
         size = f"{self.size} stations" if self.is_stations else f"{self.shape[0]} x {self.shape[1]} cells"
         return f"{size} ({extent(self.lat, self.lon)})"
+
+
+def station_label(station_id: str, name: str) -> str:
+    """Name a station in words that no spreadsheet takes for a number."""
+    return f"{name} ({station_id})" if name else f"station {station_id}"
 
 
 def cells_within(

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from deepesd.attention import concern
 from deepesd.evaluate.baseline import OURS, QDM, RAW, VARIABILITY, multiple_of_qdm
 from deepesd.reports.page import PageSection, PageTable, number, sentence_case, some_of, with_shown_units, years_of
 
@@ -30,7 +31,9 @@ def baseline_section(errors: pd.DataFrame) -> PageSection:
             verdict = f"{ensemble}, in the held-out years {years}: {_verdict(multiple_of_qdm(table))}"
             if loses.any():
                 verdict += f" It loses in {some_of((table['index'] + ' of ' + table['variable'])[loses], most=5)}."
-            (section.warnings if multiple_of_qdm(table) > _CLEARLY else section.results).append(verdict)
+            section.results.append(verdict)
+            if multiple_of_qdm(table) > _CLEARLY:
+                section.warnings.append(concern("worse than QDM", verdict))
         else:
             caption += "QDM was fitted to these very years, so only its spells and correlations are a fair test."
             section.results.append(

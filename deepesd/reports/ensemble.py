@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from deepesd.attention import Attention, concern
 from deepesd.errors import InputError
 from deepesd.etccdi import EXTREMES
-from deepesd.evaluate.ensemble import HISTORICAL, Run, by_simulation, combine, departs
+from deepesd.evaluate.ensemble import HISTORICAL, Run, by_gcm, combine, departs, follows, is_biased
 from deepesd.evaluate.indices import index_attrs
 from deepesd.evaluate.predictors import PredictorCheck
 from deepesd.evaluate.scores import difference_units
@@ -19,22 +20,23 @@ from deepesd.reports.basemap import Basemap
 from deepesd.reports.ensemble_sections import (
     bias_section,
     by_scenario,
+    counts_in_words,
     seasons_section,
     signal_section,
     when,
     yearly_extremes_section,
-    yearly_section,
 )
 from deepesd.reports.findings import findings_section
 from deepesd.reports.page import PageSection, Report, change_units, number, some_of, variable_name, write_report
+from deepesd.reports.places_and_levels import stations_section, stations_table, warming_section
 from deepesd.reports.predictors import outside_table, predictor_section, rejection_table
 from deepesd.reports.style import house_style
+from deepesd.reports.yearly import yearly_section
 from deepesd.screening.findings import Finding
-from deepesd.targets import target_variable
 
 _LEAST_COVERAGE = 0.9
 _SHORT_CLIMATE = 15  # years
-_FEW_DRIVERS = 3
+_FEW_GCMS = 3
 _OTHER_SEASONS = 0.03  # share of the days that would have to move to another month
 
 _DESCRIPTIONS = {
@@ -48,7 +50,7 @@ _DESCRIPTIONS = {
     "driver_change": "change of the area mean in the raw driving GCM",
     "ensemble_bias": "ensemble mean of the bias",
     "ensemble_change": "ensemble mean of the change",
-    "agreement": "share of the simulations whose change has the sign of the ensemble mean",
+    "agreement": "share of the votes, one for each GCM, whose change has the sign of the ensemble mean",
     "spread": "standard deviation of the change",
     "area_spread": "standard deviation of the change of the area mean",
 }
@@ -66,19 +68,24 @@ def write_ensemble_report(
     comparisons: Sequence[pd.DataFrame] = (),
     findings: Sequence[Finding] = (),
     facts: Mapping[str, str] | None = None,
-    warnings: Sequence[str] = (),
+    warnings: Sequence[Attention] = (),
     results: Sequence[str] = (),
+    at_levels: Sequence[Run] = (),
+    short_of_levels: Sequence[str] = (),
 ) -> Report:
-    """`observed` holds the summaries of the baseline, and `regions` the sites, of each variable."""
+    """`observed` holds the summaries of the baseline, and `regions` the sites, of each variable.
+
+    `at_levels` are the runs at levels of global warming, and `short_of_levels` says which were left out of those.
+    """
     variables = list(dict.fromkeys(run.variable for run in runs if run.member.kind == "downscaled"))
     if not variables:
-        raise InputError("there is no downscaled member to report on; run `deepesd produce` first")
+        raise InputError("there is no downscaled run to report on; run `deepesd produce` first")
     sections = [
         PageSection("General", warnings=[*warnings, *_gaps(runs, observed), *_caveats(runs)], results=list(results))
     ]
     verdict: list[str] = []
     groups: dict[str, xr.Dataset] = {}
-    parts: dict[str, list[pd.DataFrame]] = {}
+    parts: dict[str, list[pd.DataFrame]] = {"-stations": [], "-warming-levels": []}
     with house_style():
         sections += [findings_section(findings)] if findings else []
         for variable in variables:
@@ -94,9 +101,29 @@ def write_ensemble_report(
                 yearly_section(combined),
             ]
             groups[variable] = with_units(combined, own)
-            for suffix, table in tables_of(combined).items():
+            tables = tables_of(combined)
+            if "station" in own.layout.dims:
+                sections.append(stations_section(combined, own.layout))
+                tables["-stations"] = stations_table(combined, own.layout)
+            if levelled := [run for run in at_levels if run.variable == variable]:
+                by_level = combine(levelled, None, own)
+                sections.append(warming_section(by_level, basemap))
+                groups[f"{variable}-warming-levels"] = with_units(by_level, own)
+                of_levels = tables_of(by_level)
+                changes = pd.concat([of_levels["-change"], of_levels["-extremes"]])
+                tables["-warming-levels"] = changes.drop(columns=["scenario", "departs"]).rename(
+                    columns={"period": "level"}
+                )
+            for suffix, table in tables.items():
                 table.insert(0, "variable", variable)
                 parts.setdefault(suffix, []).append(table)
+        if short_of_levels:
+            title = "Runs that are left out of a warming level"
+            sections.append(
+                PageSection(
+                    title, [f"{line}." for line in short_of_levels], results=[f"{title}: {some_of(short_of_levels)}."]
+                )
+            )
         parts["-qdm"] = list(comparisons)
         sections += [baseline_section(pd.concat(comparisons))] if comparisons else []
         parts["-ks"] = [rejection_table(check) for check in checks]
@@ -129,43 +156,57 @@ def verdicts(combined: xr.Dataset) -> Iterator[str]:
         own, changes = combined.isel(member=labels == name).sel(ensemble=[name]), []
         for part in by_scenario(own):
             last = part.sel(index="mean").isel(future=-1, region=0)
-            ours, drivers = (by_simulation(last[each], name).values for each in ("area_change", "driver_change"))
+            ours, drivers = (by_gcm(last[each], name).values for each in ("area_change", "driver_change"))
             if (counted := np.isfinite(ours)).any():
-                text = f"{number(ours[counted].mean(), units, signed=True)} by {when(last)}"
-                if np.isfinite(drivers[counted]).all():  # a mean of other runs would be no comparison
-                    text += f" (raw drivers: {number(drivers[counted].mean(), units, signed=True)})"
-                changes.append(text)
+                beside = counts_in_words(last, name)
+                if (
+                    last["area_change"].isnull() | last["driver_change"].notnull()
+                ).all():  # or it would be no comparison
+                    beside = f"raw drivers: {number(drivers[counted].mean(), units, signed=True)}; {beside}"
+                changes.append(f"{number(ours[counted].mean(), units, signed=True)} by {when(last)} ({beside})")
         subject = variable_name(variable) if len(names) == 1 else f"{variable_name(variable)}, {name}"
         mean = "the mean" if combined.attrs["months"] == "all" else f"the mean of {combined.attrs['months']}"
-        found = f"{mean} changes {'; '.join(changes)}" if changes else "there is no change to show"
-        yield f"{subject}: {found}. {_checks(own)}"
+        change = f"{mean} changes {'; '.join(changes)}" if changes else "there is no change to show"
+        yield " ".join(filter(None, [f"{subject}: {change}.", _bias_verdict(own), _change_verdict(own)]))
 
 
-def _checks(own: xr.Dataset) -> str:
-    def among(flagged: xr.DataArray, judged: xr.DataArray) -> str:
-        return f" in {int(flagged.sum())} of {int(judged.sum())} members" if judged.size > 1 else ""
+def _among(flagged: xr.DataArray, judged: xr.DataArray) -> str:
+    """Count runs, and not their realizations."""
+    count, total = (len(set(each["simulation"].values[each.values])) for each in (flagged, judged))
+    return f" in {count} of {total} runs" if total > 1 else ""
 
-    bias = own["area_absolute_bias"].sel(index="mean").isel(region=0)
-    large = bias > target_variable(own.attrs["variable"]).notable_historical_bias
-    if bias.isnull().all():
-        text = "The historical bias of the mean is unknown."
-    elif large.any():
-        text = f"The historical bias of the mean is large{among(large, bias.notnull())}."
-    else:
-        text = "The historical bias of the mean is small."
+
+def _bias_verdict(own: xr.Dataset) -> str:
+    known = own["area_absolute_bias"].sel(index="mean").isel(region=0).notnull()
+    is_large, is_no_chance = is_biased(own)
+    if not known.any():
+        return "The historical bias of the mean is unknown."
+    if is_no_chance.any():
+        return f"The historical bias of the mean is large{_among(is_no_chance, known)}."
+    if is_large.any():
+        return "These years cannot tell whether the historical bias of the mean is large."
+    return "The historical bias of the mean is small."
+
+
+def _change_verdict(own: xr.Dataset) -> str:
     others = ["future", "index", "region"]
     changed = own["area_change"].notnull()
-    checked, departing = (changed & own["driver_change"].notnull()).any(others), departs(own).any(others)
+    checked, departing = (changed & own["driver_change"].notnull()).any(others), departs(own)
     if departing.any():
-        subject = "The change" if departs(own).sel(index="mean").any() else "The change of the extremes"
-        return f"{text} {subject} departs from the driver's{among(departing, checked)}."
-    if checked.any():
-        unchecked = (changed.any(others) & ~checked).any()
-        return f"{text} The change follows the driver's{', where that is known' if unchecked else ''}."
-    return f"{text} The change could not be checked against a driver's." if changed.any() else text
+        subject = "The change" if departing.sel(index="mean").any() else "The change of the extremes"
+        return f"{subject} departs from the driver's{_among(departing.any(others), checked)}."
+    if not checked.any():
+        return "The change could not be checked against a driver's." if changed.any() else ""
+    # Only the figure that stands beside it, the domain's mean, is said to follow.
+    is_open = (changed & own["driver_change"].notnull() & ~follows(own)).sel(index="mean").isel(region=0).any("future")
+    if is_open.any():
+        return f"These years cannot tell whether the change follows the driver's{_among(is_open, checked)}."
+    return (
+        f"The change follows the driver's{', where that is known' if (changed.any(others) & ~checked).any() else ''}."
+    )
 
 
-def _gaps(runs: Sequence[Run], observed: Mapping[str, xr.Dataset]) -> Iterator[str]:
+def _gaps(runs: Sequence[Run], observed: Mapping[str, xr.Dataset]) -> Iterator[Attention]:
     """What would make a difference between two periods mean something else than a change of climate."""
     named = [(f"{run.variable} of {run.member.label}, {run.experiment}", run.summary) for run in runs]
     named += [(f"observed {variable}", summary) for variable, summary in observed.items()]
@@ -175,7 +216,7 @@ def _gaps(runs: Sequence[Run], observed: Mapping[str, xr.Dataset]) -> Iterator[s
         for period, share in zip(summary["period"].values, summary["coverage"].values, strict=True)
         if share < _LEAST_COVERAGE
     ]:
-        yield f"Some periods are only partly covered: {some_of(partial)}."
+        yield concern("uneven periods", f"Some periods are only partly covered: {some_of(partial)}")
     baselines = {
         (run.member, run.variable): run.summary["days"].values[0] for run in runs if run.experiment == HISTORICAL
     }
@@ -192,33 +233,38 @@ def _gaps(runs: Sequence[Run], observed: Mapping[str, xr.Dataset]) -> Iterator[s
             if misplaced_share > _OTHER_SEASONS:
                 uneven.append(f"{run.experiment} {period}")
     if alone:
-        yield f"Without a historical run there is no change to show for {some_of(alone)}."
+        yield concern("no baseline", f"Without a historical run there is no change to show for {some_of(alone)}")
     if uneven:
-        yield (
+        yield concern(
+            "uneven periods",
             f"The months are not mixed as in the baseline in {some_of(uneven)}, "
-            "so part of the change is the annual cycle."
+            "so part of the change is the annual cycle.",
         )
 
 
-def _caveats(runs: Sequence[Run]) -> Iterator[str]:
+def _caveats(runs: Sequence[Run]) -> Iterator[Attention]:
     ours = [run for run in runs if run.member.kind == "downscaled"]
     if all(run.experiment == HISTORICAL for run in ours):
         return
-    if (drivers := len({run.member.driver for run in ours})) < _FEW_DRIVERS:
-        count = "one GCM run" if drivers == 1 else f"{drivers} GCM runs"
-        yield f"With only {count}, the uncertainty of the change is largely unknown."
+    if (gcms := len({run.member.gcm for run in ours})) < _FEW_GCMS:
+        count = "one GCM" if gcms == 1 else f"{gcms} GCMs"
+        yield concern("few GCMs", f"With only {count}, the uncertainty of the change is largely unknown")
     # The best-covered month counts the years, whatever the season.
     years = [days.max() / 31 for run in ours for days in run.summary["days"].values if days.any()]
     if years and (shortest := round(min(years))) < _SHORT_CLIMATE:
         length = f"{shortest} years" if shortest > 1 else "1 year"
-        yield f"The shortest period has {length}, so much of its change may be natural variability."
+        yield concern(
+            "short period", f"The shortest period has {length}, so much of its change may be natural variability"
+        )
     raw = {(run.variable, run.member.driver, run.experiment) for run in runs if run.member.kind == "gcm"}
     if unchecked := [
         f"{run.variable} of {run.member.driver}"
         for run in ours
         if (run.variable, run.member.driver, run.experiment) not in raw
     ]:
-        yield f"There is no raw GCM field to check the change against for {some_of(unchecked)}."
+        yield concern(
+            "unchecked change", f"There is no raw GCM field to check the change against for {some_of(unchecked)}"
+        )
 
 
 def with_units(combined: xr.Dataset, regions: Regions) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""The ensemble report's sections on one variable: its bias, its change, its seasons and its years."""
+"""The ensemble report's sections on one variable: its bias, its change, its seasons and its extremes."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -6,13 +6,21 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from deepesd.attention import Attention, concern
 from deepesd.etccdi import EXTREMES
 from deepesd.evaluate import statistics
-from deepesd.evaluate.ensemble import HISTORICAL, RAW_GCMS, by_simulation, departs, departure
-from deepesd.evaluate.indices import INDICES, index_attrs
+from deepesd.evaluate.ensemble import (
+    WARMING,
+    by_gcm,
+    by_simulation,
+    departs,
+    departure,
+    is_biased,
+)
+from deepesd.evaluate.indices import INDICES
 from deepesd.evaluate.sites import Regions
 from deepesd.reports.basemap import Basemap
-from deepesd.reports.charts import bar_charts, yearly_series
+from deepesd.reports.charts import bar_charts
 from deepesd.reports.maps import Panel, change_scales, draw_maps, wrapped
 from deepesd.reports.page import (
     Image,
@@ -27,17 +35,12 @@ from deepesd.reports.page import (
     with_shown_units,
     years_of,
 )
-from deepesd.reports.style import INK, Scale, bias_scale, change_scale, colours_of
+from deepesd.reports.style import Scale, bias_scale, change_scale, colours_of
 from deepesd.targets import target_variable
 
 _MOST_MAPS = 24
 
 _AGREEMENT = 0.8
-
-_CAPTION = (
-    "Each index is taken at each site, and then averaged over the area. Lines are ensemble means, and bands the range "
-    "of the members. Incomplete years are left out. A model's single years are not meant to match the observed ones."
-)
 
 
 def index_headings(combined: xr.Dataset) -> list[str]:
@@ -53,23 +56,27 @@ def bias_section(combined: xr.Dataset, basemap: Basemap, regions: Regions) -> Pa
         ensemble=combined["ensemble_bias"].notnull().any(["index", "site"]).values,
     )
     if not combined.sizes["member"]:
-        section.warnings.append(f"{variable}: no historical run shares days with observations, so its bias is unknown.")
+        message = f"{variable}: no historical run shares days with observations, so its bias is unknown"
+        section.warnings.append(concern("unknown bias", message, variable=variable))
         return section
     absolute = combined["area_absolute_bias"].sel(index="mean").isel(region=0)
     is_downscaled = absolute["kind"].values == "downscaled"
-    large = is_downscaled & (absolute.values > target_variable(variable).notable_historical_bias)
+    large = is_downscaled & is_biased(combined)[1].values
     if large.any():
         members = some_of(f"{each['member'].item()} ({number(each.item(), units)})" for each in absolute[large])
-        section.warnings.append(f"{variable}: a large mean absolute bias remains in {members}.")
+        message = f"{variable}: a large mean absolute bias remains in {members}"
+        section.warnings.append(
+            concern("historical bias", message, variable=variable, member=member_id(absolute[large]))
+        )
     typical = [
-        f"{name} {number(float(statistics.mean(by_simulation(absolute, name).values)), units)}"
+        f"{name} {number(float(statistics.mean(by_gcm(absolute, name).values)), units)}"
         for name in combined["ensemble"].values
     ]
-    section.results.append(f"{variable}, mean absolute bias of a member's mean: {', '.join(typical)}.")
+    section.results.append(f"{variable}, mean absolute bias of a run's mean: {', '.join(typical)}.")
     section.blocks.append(_ensemble_maps(combined, basemap, regions))
     for name in combined["ensemble"].values:
         if (bias := by_simulation(combined["bias"].sel(index="mean"), name)).sizes["simulation"] > 1:
-            title = f"bias by member \N{EN DASH} {name}"
+            title = f"bias by run \N{EN DASH} {name}"
             section.blocks.append(member_maps(bias, basemap, regions, variable=variable, title=title, what="Bias"))
     section.blocks.append(_bias_table(combined, absolute, np.flatnonzero(large).tolist()))
     return section
@@ -87,7 +94,7 @@ def member_maps(
     """A map for each simulation, from the (site, simulation) bias or change of the mean."""
     maps = {name: values.sel(simulation=name).values for name in values["simulation"].values}
     maps = {name: each for name, each in maps.items() if np.isfinite(each).any()}
-    caption = f"{what} of the mean in each member, with its realizations averaged."
+    caption = f"{what} of the mean in each run, with its realizations averaged."
     if len(maps) > _MOST_MAPS:
         caption += f" These are the {_MOST_MAPS} largest of {len(maps)}; the NetCDF file has all."
         largest = sorted(maps, key=lambda name: -np.nan_to_num(regions.mean(np.abs(maps[name]))[0]))
@@ -117,7 +124,7 @@ def _ensemble_maps(combined: xr.Dataset, basemap: Basemap, regions: Regions) -> 
         ),
         "Historical runs minus observations over the baseline. Raw GCMs come onto the sites conservatively and "
         "RCMs by the nearest cell, with no height correction. Where the baseline overlaps the training period, "
-        "a small bias of the downscaled members is expected, and is no independent proof of skill.",
+        "a small bias of the downscaled runs is expected, and is no independent proof of skill.",
     )
 
 
@@ -131,7 +138,7 @@ def _bias_table(combined: xr.Dataset, absolute: xr.DataArray, flagged: list[int]
         cells = [number(bias, unit, signed=True, bare=True) for bias, unit in zip(biases, units, strict=True)]
         rows.append([member, *cells, number(size, mean_units, bare=True)])
     header = [
-        "Member",
+        "Run",
         *map(with_shown_units, index_headings(combined), units),
         with_shown_units("Mean absolute bias of the mean", mean_units),
     ]
@@ -160,17 +167,30 @@ def signal_section(combined: xr.Dataset, basemap: Basemap, regions: Regions) -> 
 
 
 def when(future: xr.Dataset | xr.DataArray) -> str:
-    return f"{years_of(future['period'].item())} under {future['scenario'].item()}"
+    period, scenario = future["period"].item(), future["scenario"].item()
+    return f"{period} of warming" if scenario == WARMING else f"{years_of(period)} under {scenario}"
+
+
+def member_id(flagged: xr.DataArray) -> str | None:
+    """Give the id of the driving run of some members, if they have only one."""
+    drivers = set(np.ravel(flagged["driver"].values))
+    return drivers.pop().replace(" ", "_") if len(drivers) == 1 else None
+
+
+def counts_in_words(part: xr.Dataset, ensemble: str) -> str:
+    """Say how many GCMs and runs stand behind an ensemble's figure."""
+    gcms, runs = (int(part[name].sel(ensemble=ensemble).max()) for name in ("gcms", "simulations"))
+    return f"{gcms} GCM{'s' * (gcms != 1)}, {runs} run{'s' * (runs != 1)}"
 
 
 def ensemble_labels(part: xr.Dataset) -> list[str]:
-    return [f"{name}, n={int(part['simulations'].sel(ensemble=name).max())}" for name in part["ensemble"].values]
+    return [f"{name}: {counts_in_words(part, name)}" for name in part["ensemble"].values]
 
 
 def agreement_note(part: xr.Dataset) -> str:
-    if part["simulations"].max() > 1:
-        return f"Dots: under {_AGREEMENT:.0%} of the members agree on the sign."
-    return "With one member, agreement cannot be told."
+    if part["gcms"].max() > 1:
+        return f"Each GCM has one vote. Dots: under {_AGREEMENT:.0%} of the votes agree on the sign."
+    return "With one GCM, agreement cannot be told."
 
 
 def ensemble_column(changes: np.ndarray, agreement: np.ndarray, scale: Scale) -> list[Panel]:
@@ -184,10 +204,12 @@ def _result(future: xr.Dataset) -> str:
     units = change_units("mean", variable)
     changes = future["area_change"].sel(index="mean").isel(region=0)
     for name in future["ensemble"].values:
-        if (values := by_simulation(changes, name).dropna("simulation").values).size:
+        if (values := by_gcm(changes, name).dropna("gcm").values).size:
             low, high = (number(each, units, signed=True, bare=True) for each in (values.min(), values.max()))
-            spread = f" ({low} to {high} in {values.size} members)" if values.size > 1 else ""
-            parts.append(f"{name} {number(values.mean(), units, signed=True)}{spread}")
+            spread = f"{low} to {high} in " if values.size > 1 else ""
+            parts.append(
+                f"{name} {number(values.mean(), units, signed=True)} ({spread}{counts_in_words(future, name)})"
+            )
     return f"{variable}, change of the mean by {when(future)}: {', '.join(parts) or 'too few sites to tell'}."
 
 
@@ -212,7 +234,7 @@ def _signal_maps(part: xr.Dataset, basemap: Basemap, regions: Regions) -> Iterat
             row_labels=labels,
             headings=[years_of(period) for period in mean["period"].values],
         )
-        yield Image.of(figure, f"Ensemble mean of the change from each member's own baseline. {note}")
+        yield Image.of(figure, f"Ensemble mean of the change from each run's own baseline. {note}")
     by_index = [last.sel(index=index) for index in part["index"].values]
     units = [change_units(index, variable) for index in part["index"].values]
     scales = change_scales([of["ensemble_change"].values for of in by_index], units, variable)
@@ -221,7 +243,7 @@ def _signal_maps(part: xr.Dataset, basemap: Basemap, regions: Regions) -> Iterat
     figure = draw_maps(
         basemap, f"{title}: change by {when(last)}", rows, row_labels=labels, headings=index_headings(part)
     )
-    yield Image.of(figure, f"Ensemble mean of each index's change from the member's own baseline. {note}")
+    yield Image.of(figure, f"Ensemble mean of each index's change from each run's own baseline. {note}")
     for name in dict.fromkeys(last["member_ensemble"].values[last["kind"].values == "downscaled"]):
         if name in names and last["simulations"].sel(ensemble=name) > 1:
             change = by_simulation(last["change"].sel(index="mean"), name)
@@ -246,9 +268,9 @@ def _spread(part: xr.Dataset) -> Image:
     )
     return Image.of(
         figure,
-        "Standard deviation of the change of the mean among downscaled members that differ in one source "
+        "Standard deviation of the change of the mean among downscaled runs that differ in one source "
         "alone. The GCM's share includes its internal variability. Sources that this ensemble does not "
-        "vary are absent, and few members give only a rough estimate.",
+        "vary are absent, and few runs give only a rough estimate.",
     )
 
 
@@ -272,13 +294,13 @@ def _signal_table(combined: xr.Dataset) -> PageTable:
         rows.append([when(combined["future"][future]), combined["member"].values[member], *cells])
     caption = (
         f"Change of the area mean in {shown_units(units)}, with the raw driving GCM's in brackets where it "
-        "is known. An exclamation mark flags a member whose mean or extremes depart from its driver's."
+        "is known. An exclamation mark flags a run whose mean or extremes depart from its driver's."
     )
-    return PageTable(caption, ["Period", "Member", *combined["region"].values], rows, text_columns=2, flagged=flagged)
+    return PageTable(caption, ["Period", "Run", *combined["region"].values], rows, text_columns=2, flagged=flagged)
 
 
-def _departures(combined: xr.Dataset) -> list[str]:
-    """For the mean and for the extremes, each member's worst case."""
+def _departures(combined: xr.Dataset) -> list[Attention]:
+    """For the mean and for the extremes, each run's worst case."""
     variable, excess, warnings = combined.attrs["variable"], departure(combined), []
     is_mean = combined["index"] == "mean"
     for subject, judged in (
@@ -286,7 +308,8 @@ def _departures(combined: xr.Dataset) -> list[str]:
         ("the change of the extremes", excess.where(~is_mean, 0)),
     ):
         worst, by_member = [], judged.max(["future", "index", "region"]).values
-        for member in np.argsort(-by_member)[: (by_member > 1).sum()]:
+        departing = np.argsort(-by_member, kind="stable")[: (by_member > 1).sum()]
+        for member in departing:
             future, index, region = np.unravel_index(judged.values[member].argmax(), judged.shape[1:])
             case = combined.isel(member=member, future=future, index=index, region=region)
             name = case["index"].item()
@@ -295,7 +318,10 @@ def _departures(combined: xr.Dataset) -> list[str]:
             what = "" if name == "mean" else f"{INDICES[name].description}, "
             worst.append(f"{case['member'].item()}, {own} against {raw} ({what}{when(case)}, {case['region'].item()})")
         if worst:
-            warnings.append(f"{variable}: {subject} departs from the driving GCM's in {some_of(worst)}.")
+            message = f"{variable}: {subject} departs from the driving GCM's in {some_of(worst)}"
+            warnings.append(
+                concern("departure", message, variable=variable, member=member_id(combined["driver"][departing]))
+            )
     return warnings
 
 
@@ -310,10 +336,10 @@ def seasons_section(combined: xr.Dataset, basemap: Basemap) -> PageSection:
         if np.isfinite(maps).any():
             scales = change_scales(list(maps), units, variable)
             title = f"{variable_name(variable)}: change of the seasonal mean by {when(last)}"
-            caption = "Ensemble mean of the change from the same season of each member's own baseline."
+            caption = "Ensemble mean of the change from the same season of each run's own baseline."
             section.blocks += [
                 _change_maps(last, "seasonal", basemap, scales=scales, title=title, headings=seasons, caption=caption),
-                _change_table(part, "seasonal", seasons, units),
+                change_table(part, "seasonal_area_change", seasons, units),
             ]
     return section
 
@@ -323,13 +349,12 @@ def yearly_extremes_section(combined: xr.Dataset, basemap: Basemap) -> PageSecti
     section = PageSection(f"{variable_name(variable)}: change of the yearly extremes")
     indices = [EXTREMES[name] for name in combined["extreme"].values]
     titles, units = [index.title for index in indices], [index.change_units for index in indices]
+    years = "years" if combined.attrs["months"] == "all" else f"seasons of {combined.attrs['months']}"
     for part in by_scenario(combined) if indices else ():
         last = part.isel(future=-1)
         maps = last["extreme_ensemble_change"].transpose("extreme", ...).values
         if not np.isfinite(maps).any():
-            months = combined.attrs["months"]
-            cause = f"the data hold only {months}" if months != "all" else "it or the baseline has none"
-            section.blocks.append(f"None for {when(last)}: these indices need whole calendar years, and {cause}.")
+            section.blocks.append(f"None for {when(last)}: it or the baseline has no whole year or season.")
             continue
         scales = []
         for index, values in zip(indices, maps, strict=True):
@@ -339,14 +364,14 @@ def yearly_extremes_section(combined: xr.Dataset, basemap: Basemap) -> PageSecti
             )
         title = f"{variable_name(variable)}: change of the yearly extremes by {when(last)}"
         caption = (
-            "Ensemble mean of the change of each index's average over the complete calendar years. Raw GCMs stand for "
+            f"Ensemble mean of the change of each index's average over the complete {years}. Raw GCMs stand for "
             "far larger cells, whose extremes are milder."
         )
         if any(index.is_amount for index in indices):
             caption += " A change in per cent is blank where the baseline has nothing."
         section.blocks += [
             _change_maps(last, "extreme", basemap, scales=scales, title=title, headings=titles, caption=caption),
-            _change_table(part, "extreme", titles, units),
+            change_table(part, "extreme_area_change", titles, units),
         ]
     return section
 
@@ -369,7 +394,9 @@ def _change_maps(
     return Image.of(figure, f"{caption} {agreement_note(last)}")
 
 
-def _change_table(part: xr.Dataset, kind: str, headings: list[str], units: list[str]) -> PageTable:
+def change_table(part: xr.Dataset, changes: str, headings: list[str], units: list[str]) -> PageTable:
+    """Tabulate the domain's `changes`, with a column for each of their indices or seasons."""
+
     def cell(members: np.ndarray, unit: str) -> str:
         members = members[np.isfinite(members)]
         if not members.size:
@@ -384,60 +411,9 @@ def _change_table(part: xr.Dataset, kind: str, headings: list[str], units: list[
     for position in range(part.sizes["future"]):
         future = part.isel(future=position, region=0)
         for name in part["ensemble"].values:
-            changes = by_simulation(future[f"{kind}_area_change"], name).values
-            rows.append([when(future), name, *map(cell, changes, units)])
-    caption = "Change of the whole domain's average: the ensemble mean, and in brackets the range of its members."
-    return PageTable(caption, ["Period", "Ensemble", *map(with_shown_units, headings, units)], rows, text_columns=2)
-
-
-def yearly_section(combined: xr.Dataset) -> PageSection:
-    section = PageSection(f"{variable_name(combined.attrs['variable'])}: year by year")
-    experiments = list(combined["experiment"].values)
-    for experiment in [name for name in experiments if name != HISTORICAL] or experiments:
-        section.blocks += _figures(combined, experiment)
-    return section
-
-
-def _figures(combined: xr.Dataset, experiment: str) -> Iterator[Image]:
-    """Only the members that ran the experiment, or the mean would jump where the historical run ends."""
-    variable, yearly = combined.attrs["variable"], combined["yearly"].sel(experiment=experiment, drop=True)
-    ran = yearly.notnull().any(["index", "region", "year"]).values
-    if HISTORICAL in combined["experiment"]:
-        yearly = yearly.fillna(combined["yearly"].sel(experiment=HISTORICAL, drop=True))
-    if not ran.any():
-        return
-    yearly = yearly[ran]
-    lines = {name: by_simulation(yearly, name) for name in dict.fromkeys(yearly["member_ensemble"].values)}
-    colours = colours_of(dict.fromkeys(combined["member_ensemble"].values), RAW_GCMS) | {"Observed": INK}
-    if combined["observed_yearly"].notnull().any():
-        lines = {"Observed": combined["observed_yearly"].expand_dims("simulation", -1), **lines}
-    shown = np.any([line.notnull().any(["index", "region", "simulation"]) for line in lines.values()], axis=0)
-    span, caption = "each year", _CAPTION
-    if (months := combined.attrs["months"]) != "all":
-        span = f"{months} of each year"
-        caption += f" The data hold only {months}: these are values of that season, named by the year in which it ends."
-
-    def image(subject: str, chosen: dict[str, tuple[str, str]]) -> Image:
-        """`chosen` has the index and the region of each panel, by its title."""
-        panels = {
-            title: {name: line.sel(index=index, region=region).values[shown].T for name, line in lines.items()}
-            for title, (index, region) in chosen.items()
-        }
-        figure = yearly_series(
-            f"{variable_name(variable)}: {span} under {experiment} \N{EN DASH} {subject}",
-            panels,
-            years=combined["year"].values[shown],
-            colours={name: colours[name] for name in lines},
-            label=[shown_units(index_attrs(index, variable)["units"]) for index, _ in chosen.values()],
-        )
-        return Image.of(figure, caption)
-
-    descriptions = {index: INDICES[index].description for index in combined["index"].values}
-    # The whole domain comes first. The other regions take as few figures as they can.
-    domain, *regions = combined["region"].values
-    is_few = len(regions) <= len(descriptions)
-    for region in [domain, *regions] if is_few else [domain]:
-        yield image(region, {sentence_case(text): (index, region) for index, text in descriptions.items()})
-    if not is_few:
-        for index, text in descriptions.items():
-            yield image(text, {region: (index, region) for region in regions})
+            of_gcms = by_gcm(future[changes], name).values
+            rows.append([when(future), name, counts_in_words(future, name), *map(cell, of_gcms, units)])
+    caption = "Change of the whole domain's average: the ensemble mean, and in brackets the range of its GCMs."
+    return PageTable(
+        caption, ["Period", "Ensemble", "From", *map(with_shown_units, headings, units)], rows, text_columns=3
+    )

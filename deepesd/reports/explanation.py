@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from deepesd.attention import concern
 from deepesd.evaluate.sites import layout_of, ratio, site_lon_lat
 from deepesd.reports.basemap import Basemap
 from deepesd.reports.maps import Panel, draw_maps, wrapped
@@ -36,7 +37,7 @@ def write_explanation(
     sections, rows = [], []
     with house_style():
         for variable, maps in explained.items():
-            basemap = Basemap.of(layout_of(maps["relevance"]), coast=sites)
+            basemap = Basemap.of(layout_of(maps["relevance"]), target=sites)
             for number in range(maps.sizes["site"]):
                 site = maps.isel(site=number)
                 shares = _shares(site["relevance"])
@@ -44,7 +45,7 @@ def write_explanation(
                 rows += [{"variable": variable, "site": site["site"].item(), **share} for share in shares]
         first = next(iter(explained.values()))
         if "feature_maps" in first:
-            sections.append(_feature_section(first, Basemap.of(layout_of(first["relevance"]), coast=sites)))
+            sections.append(_feature_section(first, Basemap.of(layout_of(first["relevance"]), target=sites)))
     tables = {"": pd.DataFrame(rows)}
     return write_report(
         path, title=f"What {name} relies on", facts=facts, sections=sections, groups=explained, tables=tables
@@ -76,7 +77,7 @@ def _section(variable: str, site: xr.Dataset, shares: list[dict[str, str | float
     if relevance.any():
         section.results.append(f"{section.title}, most relevant: {some_of(named.values(), 4)}.")
     else:
-        section.warnings.append(f"{section.title} does not respond to any predictor.")
+        section.warnings.append(concern("no skill", f"{section.title} does not respond to any predictor"))
     label = with_shown_units("Mean absolute change of the prediction", absolute_units(relevance.attrs["units"]))
     scale = Scale.fitting([relevance.values], label, "magma_r", whole=True)
     panels = [Panel(each.values, scale, named[each["channel"].item()], marker=marker) for each in relevance]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from deepesd.attention import concern
 from deepesd.days import iso
 from deepesd.reports.charts import chart_grid
 from deepesd.reports.page import Image, PageSection, some_of
@@ -30,9 +31,15 @@ def findings_section(findings: Sequence[Finding]) -> PageSection:
         for axes, finding in zip(all_axes, plotted, strict=True):
             _plot(axes, finding, colours)
         section.blocks.append(Image.of(figure, "Days that a series lacks, such as other seasons, are left out."))
-    for is_fault, words in ((True, "The inputs hold what cannot be climate"), (False, "Some inputs are suspect")):
-        if open_ones := [each.summary for each in in_order if each.is_fault == is_fault and not each.is_accepted]:
-            section.warnings.append(f"{words}: {some_of(open_ones)}.")
+    by_subject: dict[tuple[bool, str], list[Finding]] = {}
+    for each in (each for each in in_order if not each.is_accepted):
+        by_subject.setdefault((each.is_fault, each.subject if each.experiment else ""), []).append(each)
+    for (is_fault, member), own in by_subject.items():
+        words = "The inputs hold what cannot be climate" if is_fault else "Some inputs are suspect"
+        message = f"{words}: {some_of(each.summary for each in own)}"
+        variable = own[0].variable if len({each.variable for each in own}) == 1 else None
+        name = "input fault" if is_fault else "suspect input"
+        section.warnings.append(concern(name, message, variable=variable, member=member or None))
     return section
 
 

@@ -170,7 +170,10 @@ def _draw(sheet: Axes, frame: Bbox, basemap: Basemap, panel: Panel) -> None:
     else:
         x, y = _placed(basemap.corners, frame, basemap)
         drawn.append(sheet.pcolormesh(x, y, values.reshape(len(x) - 1, -1), norm=scale.norm, cmap=scale.colours))
-    drawn.append(line(basemap.outline, color=INK, linewidth=0.45))
+    under_stations = 0.8 if basemap.corners is None else 2
+    drawn.append(line(basemap.borders, color="#52606d", linewidth=0.3, zorder=under_stations))
+    drawn.append(line(basemap.coasts, color=INK, linewidth=0.45, zorder=under_stations))
+    drawn.append(line(basemap.outline, color="#00c2ff", linewidth=0.8))
     if panel.stippled is not None:
         dots = basemap.centres[np.ravel(panel.stippled) & shown & _thinned(basemap)]
         drawn.append(line(dots, ls="", marker="o", ms=2.1, color=INK, mec="white", mew=0.3))

@@ -3,7 +3,6 @@
 import base64
 import io
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from importlib import resources
@@ -14,11 +13,13 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from deepesd.attention import Attention, most_serious_first
 from deepesd.days import Period
 from deepesd.evaluate.scores import difference_units, is_relative
 from deepesd.readable import Readable
 from deepesd.storage import atomic, write_text
 from deepesd.targets import target_variable
+from deepesd.text import inert
 
 FORMAT_VERSION = 1
 _DPI = 150
@@ -61,7 +62,7 @@ class PageSection:
 
     title: str
     blocks: list[str | Image | PageTable] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Attention] = field(default_factory=list)
     results: list[str] = field(default_factory=list)
 
 
@@ -71,12 +72,17 @@ class Report(Readable):
 
     path: Path
     files: list[Path]
-    warnings: list[str]
+    attention: list[Attention]  # the most serious first
     verdict: list[str] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What needs attention, as sentences."""
+        return [str(item) for item in self.attention]
 
     def lines(self) -> list[str]:
         """Its path, verdict and warnings."""
-        notes = [f"note: {warning}" for warning in self.warnings]
+        notes = [f"{item.severity}: {item}" for item in self.attention]
         return [f"Report: {self.path}", *(f"  {line}" for line in [*self.verdict, *notes])]
 
 
@@ -119,19 +125,24 @@ def write_report(
             files.append(file)
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
+    shown_in = {
+        item: number for number, section in enumerate(sections, 1) if section.blocks for item in section.warnings
+    }
+    attention = most_serious_first(item for section in sections for item in section.warnings)
     page = template.render(
-        title=title, facts=facts, sections=sections, verdict=verdict, folded=folded, files=[file.name for file in files]
+        title=title,
+        facts=facts,
+        sections=sections,
+        attention=[(item, shown_in.get(item)) for item in attention],
+        verdict=verdict,
+        folded=folded,
+        files=[file.name for file in files],
     )
     write_text(path, page)
-    return Report(path, files, [warning for section in sections for warning in section.warnings], list(verdict))
+    return Report(path, files, attention, list(verdict))
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-
-    def inert(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
-
     write_text(path, table.map(inert).to_csv(index=False, float_format="%.6g", lineterminator="\n"))
 
 

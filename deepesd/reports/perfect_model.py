@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from deepesd.attention import concern
 from deepesd.evaluate.indices import INDICES
 from deepesd.evaluate.perfect_model import (
     ALL_SEASONS,
@@ -61,7 +62,9 @@ def write_perfect_model_report(
     signals = {result.model: result.signal for result in results}
     judged = furthest[furthest["season"] == ALL_SEASONS]
     verdict = [_verdict(model, signal, judged[judged["model"] == model]) for model, signal in signals.items()]
-    sections = [PageSection("What this test cannot show", [LIMITS], warnings=list(warnings))]
+    sections = [
+        PageSection("What this test cannot show", [LIMITS], warnings=[concern("left out", text) for text in warnings])
+    ]
     groups: dict[str, xr.Dataset] = {}
     with house_style():
         for model in signals:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from deepesd.attention import concern
 from deepesd.evaluate import statistics
 from deepesd.evaluate.predictors import SIGNIFICANCE, PredictorCheck
 from deepesd.evaluate.sites import layout_of
@@ -68,7 +69,10 @@ def predictor_section(
             for row in after[after["rejected_percent"] > _MANY_REJECTED].itertuples()
         ]:
             section.warnings.append(
-                f"Predictors still differ from the reanalysis after harmonization: {some_of(cases)}."
+                concern(
+                    "unlike reanalysis",
+                    f"Predictors still differ from the reanalysis after harmonization: {some_of(cases)}",
+                )
             )
     if len(outside):
         section.blocks.append(_outside_bars(outside))
@@ -79,7 +83,9 @@ def predictor_section(
         ]
         if many := int((worst["outside_percent"] > _MANY_OUTSIDE).sum()):
             section.warnings.append(
-                f"The networks extrapolate. Outside the training range lie {some_of(cases[:many])}."
+                concern(
+                    "extrapolation", f"The networks extrapolate. Outside the training range lie {some_of(cases[:many])}"
+                )
             )
         else:
             section.results.append(f"Future inputs outside the training range: at most {cases[0]}.")
@@ -120,7 +126,7 @@ def _worst_maps(checks: list[PredictorCheck], rejections: pd.DataFrame, sites: x
     else:
         rows = [[panel(stage, season, season if stage == stages[0] else "") for season in seasons] for stage in stages]
         labels = stages
-    basemap = Basemap.of(layout_of(tests["ks_statistic"]), coast=sites)
+    basemap = Basemap.of(layout_of(tests["ks_statistic"]), target=sites)
     return Image.of(
         draw_maps(basemap, f"{channel} of {driver} against the reanalysis", rows, row_labels=labels),
         "The predictor that is furthest from the reanalysis after harmonization. Dots: the test rejects.",

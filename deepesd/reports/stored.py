@@ -8,6 +8,7 @@ from pathlib import Path
 
 import netCDF4
 
+from deepesd.attention import Attention, concern
 from deepesd.model.metadata import Provenance
 from deepesd.recipe.schema import Recipe
 from deepesd.reports.page import FORMAT_VERSION, Report, sentence_case
@@ -30,11 +31,12 @@ def stored_report(recipe: Recipe, name: str, inputs: object, write: Callable[[Pa
 
     def compute() -> Result:
         report, is_complete = write(report_path(recipe, name))
-        return Result([report.path, *report.files], [report.warnings, report.verdict], is_complete)
+        return Result([report.path, *report.files], [list(map(vars, report.attention)), report.verdict], is_complete)
 
     key = digest(FORMAT_VERSION, recipe.name, credit(recipe), inputs)
     result = StoredResult(recipe.workdir, "reports", name, key).get_or_compute(compute)
-    return Report(result.files[0], list(result.files[1:]), *result.value)
+    attention, verdict = result.value
+    return Report(result.files[0], list(result.files[1:]), [Attention(**item) for item in attention], verdict)
 
 
 def keep_other_version(page: Path, version: str) -> None:
@@ -59,10 +61,10 @@ def credit(recipe: Recipe) -> dict[str, str]:
     return {"By": recipe.publish.institution} if recipe.publish and recipe.publish.institution else {}
 
 
-def doubts_of(provenances: Iterable[Provenance]) -> list[str]:
+def doubts_of(provenances: Iterable[Provenance]) -> list[Attention]:
     """List what training found doubtful about the observations. It opens both reports."""
     doubts = [doubt for provenance in provenances for doubt in provenance.doubts or ()]
-    return [f"{sentence_case(doubt)}." for doubt in dict.fromkeys(doubts)]
+    return [concern("misread", sentence_case(doubt)) for doubt in dict.fromkeys(doubts)]
 
 
 def findings_of(recipe: Recipe, provenances: Iterable[Provenance]) -> list[Finding]:

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from deepesd.attention import concern
 from deepesd.evaluate.validation import DETERMINISTIC, OBSERVED, SAMPLED
 from deepesd.reports.charts import yearly_series
 from deepesd.reports.page import Image, PageSection, PageTable, number, some_of
@@ -43,9 +44,7 @@ def order_section(table: pd.DataFrame) -> PageSection:
         )
         section.blocks.append(Image.of(figure, caption))
     if crossing:
-        section.warnings.append(
-            f"The temperatures cross: {some_of(crossing)}. One model of them all, with a `constraint`, keeps the order."
-        )
+        section.warnings.append(concern("temperatures", f"The temperatures cross: {some_of(crossing)}"))
     return section
 
 
@@ -70,8 +69,7 @@ def range_section(table: pd.DataFrame) -> PageSection:
         if faults:
             flagged.append(len(rows) - 1)
             section.warnings.append(
-                f"{models}: {when}, the daily range {' and '.join(faults)}. One model of all the temperatures, with "
-                "`sampling: weather` and `calibration: full`, draws the range itself."
+                concern("temperatures", f"{models}: {when}, the daily range {' and '.join(faults)}")
             )
     header = [
         "Models",

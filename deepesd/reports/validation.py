@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
+from deepesd.attention import Attention, concern
 from deepesd.compute.executor import HERE, Executor
 from deepesd.evaluate import statistics
 from deepesd.evaluate.sites import layout_of
@@ -20,11 +21,10 @@ from deepesd.reports.findings import findings_section
 from deepesd.reports.page import Image, PageSection, Report, with_error_units, write_report
 from deepesd.reports.style import colours_of, house_style
 from deepesd.reports.temperatures import order_section, range_section
-from deepesd.reports.validation_sections import extremes_section, realizations_section, skill_section
+from deepesd.reports.validation_sections import SHORT_TEST, extremes_section, realizations_section, skill_section
 from deepesd.screening.findings import Finding
 
 _DRAWING_SECONDS = 0.5  # for a section
-_SHORT_TEST = 300  # days
 _QUANTILES = {"median": 0.5, "p05": 0.05, "p25": 0.25, "p75": 0.75, "p95": 0.95}  # over the sites
 
 
@@ -48,7 +48,7 @@ def write_validation_report(
     losses: Sequence[LossHistory] = (),
     findings: Sequence[Finding] = (),
     facts: Mapping[str, str] | None = None,
-    warnings: Sequence[str] = (),
+    warnings: Sequence[Attention] = (),
     executor: Executor = HERE,
 ) -> Report:
     """From the results of `assess` and `stack_realizations`, each of one variable and kind of held-out days.
@@ -57,8 +57,9 @@ def write_validation_report(
     """
     general = PageSection("General", warnings=list(warnings))
     tested = [each.attrs["matched_days"] for each in assessments if each.attrs["held_out"] == TEST]
-    if tested and min(tested) < _SHORT_TEST:
-        general.warnings.append(f"The test period has only {min(tested)} days, so scores of extremes are uncertain.")
+    if tested and min(tested) < SHORT_TEST:
+        message = f"The test period has only {min(tested)} days, so it cannot tell whether the extremes are right"
+        general.warnings.append(concern("short test", message))
     drawings: list[Callable[[], PageSection]] = [partial(findings_section, findings)] if findings else []
     for variable in dict.fromkeys(each.attrs["variable"] for each in assessments):
         drawings += _drawings(
@@ -105,9 +106,10 @@ def _drawings(assessed: Mapping[str, xr.Dataset], realizations: list[xr.Dataset]
     main = assessed[TEST] if TEST in assessed else assessed[FOLDS]
     layout, folds = layout_of(main["rmse"]), assessed.get(FOLDS) if TEST in assessed else None
     basemap = Basemap.of(layout, main["rmse"].notnull().any(["model", "mode"]).values)
+    with_weather = {model for each in realizations for model in each["model"].values[each["sampling"] == "weather"]}
     drawings: list[Callable[[], PageSection]] = [
         partial(skill_section, main, basemap, folds),
-        partial(extremes_section, main),
+        partial(extremes_section, main, with_weather),
     ]
     if realizations:
         drawings.append(partial(realizations_section, realizations, basemap))

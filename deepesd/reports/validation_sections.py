@@ -1,12 +1,13 @@
 """The validation report's sections: skill, extremes and realizations."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
+from deepesd.attention import concern
 from deepesd.evaluate import statistics
 from deepesd.evaluate.realizations import TOO_SURE
 from deepesd.evaluate.sites import layout_of, site_names
@@ -29,7 +30,10 @@ from deepesd.targets import target_variable
 
 BENCHMARK = "GLM4 benchmark"
 HELD_OUT_WORDS = {TEST: "in the test period", FOLDS: "out of fold"}
-_WORSE_RMSE, _WORSE_ROCSS = 1.02, 0.01
+SHORT_TEST = 300  # days, which are too few to judge extremes
+_OTHER_RMSE, _OTHER_ROCSS = 0.02, 0.01  # the least differences that count, however many days there are
+_DAYS_OF_MEMORY = 5  # errors of days this far apart count as independent
+_TOO_UNSURE = 1.25
 _WEAK = 0.3  # a correlation or a ROC skill score
 
 _WORST_SITES = 4
@@ -110,8 +114,12 @@ def skill_section(assessment: xr.Dataset, basemap: Basemap, folds: xr.Dataset | 
         for model in each["model"].values:
             if model != BENCHMARK:
                 named = subject(variable, case_label(model, each))
-                section.results.append(f"{named}: {_result(each, model)}.")
-                section.warnings += [f"{named}: {text}" for text in _skill_warnings(each, model)]
+                benchmark = each.sel(model=BENCHMARK) if BENCHMARK in each["model"] else None
+                section.results.append(f"{named}: {headline(each.sel(model=model), variable, benchmark)}.")
+                if benchmark is not None and not (compared := against_benchmark(each, model))[0]:
+                    section.results.append(f"{named}: {compared[1]}.")
+                for name, text in _skill_warnings(each, model):
+                    section.warnings.append(concern(name, f"{named}: {text}", variable=variable))
     return section
 
 
@@ -173,40 +181,46 @@ def _maps(found: xr.Dataset, names: list[str], basemap: Basemap) -> Image:
     return Image.of(figure, f"Deterministic values against the observations, {held_out_days(found)}.")
 
 
-def _result(found: xr.Dataset, model: str) -> str:
-    variable, parts = found.attrs["variable"], []
+def headline(scored: xr.Dataset, variable: str, benchmark: xr.Dataset | None = None) -> str:
+    """Give one model's main scores in words, with the benchmark's beside them."""
+    parts = []
     for name in target_variable(variable).headline_scores:
-        if name in found and math.isfinite(site_median(score := found[name].sel(model=model))):
-            beside = f" (GLM4 {_median(found[name].sel(model=BENCHMARK))})" if BENCHMARK in found["model"] else ""
-            parts.append(f"{score.attrs['long_name']} {_median(score)}{beside}")
+        if name in scored and math.isfinite(site_median(scored[name])):
+            beside = "" if benchmark is None else f" (GLM4 {_median(benchmark[name])})"
+            parts.append(f"{scored[name].attrs['long_name']} {_median(scored[name])}{beside}")
     return ", ".join(parts)
 
 
-def _skill_warnings(found: xr.Dataset, model: str) -> Iterator[str]:
-    own, target = found.sel(model=model), target_variable(found.attrs["variable"])
+def against_benchmark(assessed: xr.Dataset, model: str) -> tuple[int, str]:
+    """Give 1 if a model is clearly better than the GLM4 benchmark, -1 if clearly worse, or 0; and say so."""
+    own, benchmark = assessed.sel(model=model), assessed.sel(model=BENCHMARK)
+    chance = 1 / math.sqrt(assessed.attrs["matched_days"])
+    if "rocss" in own and own["rocss"].notnull().any():
+        ours, theirs = own["rocss"], benchmark["rocss"]
+        gain, margin = site_median(ours) - site_median(theirs), max(_OTHER_ROCSS, chance / 2)
+    else:
+        ours, theirs = own["rmse"], benchmark["rmse"]
+        gain, margin = 1 - site_median(ours) / site_median(theirs), max(_OTHER_RMSE, chance)
+    sign = int(np.sign(gain)) if abs(gain) > margin else 0
+    words = {1: "better than", 0: "these days cannot tell it from", -1: "worse than"}[sign]
+    return sign, f"{words} the GLM4 benchmark in {ours.attrs['long_name']}, {_median(ours)} against {_median(theirs)}"
+
+
+def _skill_warnings(assessed: xr.Dataset, model: str) -> Iterator[tuple[str, str]]:
+    """Yield the name of each concern, and its words."""
+    own, target = assessed.sel(model=model), target_variable(assessed.attrs["variable"])
     skill = own["spearman" if target.has_dry_days else "pearson"]
     if not site_median(skill) >= _WEAK:
-        yield (
-            f"little day-to-day skill ({skill.attrs['long_name']} {_median(skill)}). "
-            "Check the predictors, and that their days line up with the observations'."
-        )
-    if BENCHMARK in found["model"]:
-        benchmark = found.sel(model=BENCHMARK)
-        if "rocss" in own and own["rocss"].notnull().any():
-            ours, theirs = own["rocss"], benchmark["rocss"]
-            is_worse = site_median(ours) < site_median(theirs) - _WORSE_ROCSS
-        else:
-            ours, theirs = own["rmse"], benchmark["rmse"]
-            is_worse = site_median(ours) > site_median(theirs) * _WORSE_RMSE
-        if is_worse:
-            both = f"{_median(ours)} against {_median(theirs)}"
-            yield f"worse than the GLM4 benchmark in {ours.attrs['long_name']}, {both}."
-    bias = own["mean_bias"]
-    if abs(site_median(bias)) > target.notable_bias:
-        yield f"the mean is off by {_median(bias)} {held_out_days(found)}."
+        yield "no skill", f"little day-to-day skill ({skill.attrs['long_name']} {_median(skill)})"
+    if BENCHMARK in assessed["model"] and (compared := against_benchmark(assessed, model))[0] < 0:
+        yield "worse than benchmark", compared[1]
+    noise = site_median(own["rmse"]) / math.sqrt(assessed.attrs["matched_days"] / _DAYS_OF_MEMORY)
+    if abs(site_median(own["mean_bias"])) > target.notable_bias and abs(site_median(own["bias"])) > 2 * noise:
+        yield "biased", f"the mean is off by {_median(own['mean_bias'])} {held_out_days(assessed)}"
 
 
-def extremes_section(assessment: xr.Dataset) -> PageSection:
+def extremes_section(assessment: xr.Dataset, with_weather: Collection[str] = ()) -> PageSection:
+    """`with_weather` names the models that draw calibrated weather already."""
     variable = assessment.attrs["variable"]
     title, section = variable_name(variable), PageSection(f"{variable_name(variable)}: extremes and coherence")
     target = target_variable(variable)
@@ -247,8 +261,13 @@ def extremes_section(assessment: xr.Dataset) -> PageSection:
         section.blocks.append(_correlation_figure(assessment, cases, colours))
     for model, case in published.items():
         if model != BENCHMARK:
+            is_mendable = model not in with_weather
             section.warnings += [
-                f"{subject(variable, model)}: {text}"
+                concern(
+                    "uncalibrated" if is_mendable else "miscalibrated",
+                    f"{subject(variable, model)}: {text}",
+                    variable=variable,
+                )
                 for text in _extreme_warnings(case, biases, target.notable_extreme_bias)
             ]
     return section
@@ -320,7 +339,7 @@ def _extreme_warnings(case: xr.Dataset, biases: list[str], notable_bias: float) 
         for name in biases
         if abs(site_median(case[name])) > notable_bias
     ]
-    if off:
+    if off and case.attrs["matched_days"] >= SHORT_TEST:
         advice = " Expected values vary less than the weather." if mode == DETERMINISTIC else ""
         yield f"the {mode} values miss the extremes ({', '.join(off)}).{advice}"
     ours, observed = _site_mean(case["exceedance"]), _site_mean(case["observed_exceedance"])
@@ -332,10 +351,7 @@ def _extreme_warnings(case: xr.Dataset, biases: list[str], notable_bias: float) 
         )
     ours, observed = (_adjacent(case["neighbour_correlation"]), _adjacent(case["observed_neighbour_correlation"]))
     if ours < observed - _LOST_CORRELATION:
-        yield (
-            f"daily maps are noisy: adjacent sites correlate at {ours:.2f}, against {observed:.2f} observed. "
-            "That matters for area totals, which coherent sampling serves best."
-        )
+        yield f"daily maps are noisy: adjacent sites correlate at {ours:.2f}, against {observed:.2f} observed."
 
 
 def realizations_section(stacks: Sequence[xr.Dataset], basemap: Basemap) -> PageSection:
@@ -356,12 +372,13 @@ def realizations_section(stacks: Sequence[xr.Dataset], basemap: Basemap) -> Page
         )
         crps = number(site_median(case["crps"]), case["crps"].attrs["units"])
         section.results.append(f"{subject(variable, label)}: fair CRPS {crps}, spread over error {ratios}.")
-        if case["too_sure"]:
-            advice = "" if mode == "weather" else " With periods.folds, `sampling: weather` is fitted to be calibrated."
-            section.warnings.append(
-                f"{subject(variable, label)}: the {mode} realizations are too sure: their spread over their error is "
-                f"{ratios}, where 1 is right.{advice}"
+        if case["too_sure"] or site_median(case["spread_error"]) > _TOO_UNSURE:
+            message = (
+                f"{subject(variable, label)}: the {mode} realizations are too "
+                f"{'sure' if case['too_sure'] else 'unsure'}: their spread over their error is {ratios}, where 1 is right"
             )
+            name = "miscalibrated" if mode == "weather" else "uncalibrated"
+            section.warnings.append(concern(name, message, variable=variable))
     return section
 
 

@@ -1,9 +1,11 @@
 """`run`: every stage in turn."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
+from deepesd.attention import Attention, concern, most_serious_first
 from deepesd.compute.executor import Executor
 from deepesd.errors import DeepESDError, InputError
 from deepesd.inputs.models import folder_of, is_trained, keep_methods
@@ -40,8 +42,8 @@ class RunResult(Readable):
         As `produce` and `verify` return them.
     reports : list
         The validation report and the ensemble report, each with its `path`, `verdict` and `warnings`.
-    advice : list of str
-        What else is worth doing.
+    attention : list
+        All that needs attention, the most serious first.
     """
 
     models: dict[str, Path]
@@ -49,7 +51,7 @@ class RunResult(Readable):
     production: Production | None = None
     verification: Verification | None = None
     reports: list[Report] = field(default_factory=list)
-    advice: list[str] = field(default_factory=list)
+    own_attention: list[Attention] = field(default_factory=list)  # what no report holds
 
     @property
     def ok(self) -> bool:
@@ -58,17 +60,52 @@ class RunResult(Readable):
             return True
         return self.production.ok and self.verification is not None and self.verification.ok
 
+    @property
+    def attention(self) -> list[Attention]:
+        """What needs attention, the most serious first. Each has a `kind`, `severity`, `message` and `next_step`."""
+        failures = self.production.failures if self.production else {}
+        errors = self.verification.errors if self.verification else []
+        return most_serious_first(
+            [
+                *(
+                    concern("failed member", f"{name}: {why.removeprefix(f'{name}: ')}", member=name)
+                    for name, why in failures.items()
+                ),
+                *(concern("faulty file", error) for error in errors),
+                *(item for each in self.reports for item in each.attention),
+                *self.own_attention,
+            ]
+        )
+
+    @property
+    def advice(self) -> list[str]:
+        """What else is worth doing, beside what the reports say."""
+        return [str(item) for item in self.own_attention]
+
     def lines(self) -> list[str]:
         """What was made, and then what needs attention."""
-        made, errors = [f"Models: {', '.join(self.models)}"], []
-        for stage in filter(None, (self.production, self.verification)):
-            counts, *others = stage.lines()
-            made.append(counts)
-            errors += [line for line in others if line.startswith("error: ")]
-        made += [line for each in self.reports for line in replace(each, warnings=[]).lines()]
-        warnings = dict.fromkeys([*(warning for each in self.reports for warning in each.warnings), *self.advice])
-        heading = "\nNeeds attention:" if warnings or errors else "\nNothing needs attention."
-        return [*made, heading, *(f"  - {warning}" for warning in warnings), *errors]
+        lines = [f"Models: {', '.join(self.models)}"]
+        lines += [stage.lines()[0] for stage in filter(None, (self.production, self.verification))]
+        lines += [line for each in self.reports for line in replace(each, attention=[]).lines()]
+        lines.append("\nNeeds attention, the most serious first:" if self.attention else "\nNothing needs attention.")
+        for item in self.attention:
+            lines += [f"{item.severity}: {item.message}", f"  Next: {item.next_step}"]
+        return lines
+
+    def as_dict(self) -> dict[str, Any]:
+        """What `deepesd run --json` prints."""
+        production = self.production
+        return {
+            "format_version": 1,
+            "ok": self.ok,
+            "models": {name: str(folder) for name, folder in self.models.items()},
+            "root": production and str(production.root),
+            "written": len(production.written) if production else 0,
+            "skipped": len(production.skipped) if production else 0,
+            "reports": [str(each.path) for each in self.reports],
+            "verdict": [line for each in self.reports for line in each.verdict],
+            "attention": [asdict(item) for item in self.attention],
+        }
 
 
 def run(recipe: Recipe, *, overwrite: bool = False) -> RunResult:
@@ -128,18 +165,22 @@ def _run_stages(recipe: Recipe, executor: Executor, overwrite: bool) -> RunResul
     except DeepESDError as error:
         if result.ok:
             raise
-        result.advice.append(f"There is no ensemble report: {error}")  # the earlier errors must still be shown
-    result.advice += _advice(recipe, production, result.verification)
+        # The earlier errors must still be shown.
+        result.own_attention.append(concern("left out", f"There is no ensemble report: {error}"))
+    result.own_attention += _advice(recipe, production, result.verification)
     return result
 
 
-def _advice(recipe: Recipe, production: Production, verification: Verification) -> Iterator[str]:
+def _advice(recipe: Recipe, production: Production, verification: Verification) -> Iterator[Attention]:
     if verification.order_violations:
-        yield f"{verification.order_violations:,} temperatures are out of order: a model's `constraint` prevents that"
-    if verification.notes and production.written:  # said once, as they stay the same from run to run
-        yield "`deepesd verify` has notes on the files that are no errors, such as ids that are not registered"
-    if recipe.ensemble and not perfect_model_verdict(recipe) and can_be_tested(recipe):
-        yield "The change signal is untested, and the catalogs hold what `deepesd perfect-model` needs to test it"
+        yield concern("temperatures", f"{verification.order_violations:,} published temperatures are out of order")
+    notes = [note for note in verification.notes if not note.startswith("order violations")]
+    if notes and production.written:  # said once, as they stay the same from run to run
+        yield concern("file notes", f"There are notes on the files that are no errors, such as: {notes[0]}")
+    # A change that follows the GCM's own is right by construction, and a test would tell nothing.
+    is_its_own = any(not model.signal_kind.follows_gcm for model in recipe.models.values())
+    if recipe.ensemble and is_its_own and not perfect_model_verdict(recipe) and can_be_tested(recipe):
+        yield concern("untested signal", "The change signal is untested, and the catalogs hold what a test needs")
 
 
 def _checked_plan(finder: WorkFinder, executor: Executor) -> Plan:

@@ -5,7 +5,7 @@ import pytest
 from deepesd import Recipe, plan
 from tests.helpers import deepesd, field, write
 
-IBERIA = ("iberia/ncep/*.nc", "iberia/cmip5", "1982-12-01/1998-02-28")
+IBERIA = ("iberia/ncep/*.nc", "iberia/cmip5", "1982-12/1998-02")
 
 
 @pytest.mark.slow
@@ -14,7 +14,7 @@ IBERIA = ("iberia/ncep/*.nc", "iberia/cmip5", "1982-12-01/1998-02-28")
     [
         ("iberia/eobs", *IBERIA, {"tas": "quantile-delta", "pr": "quantile-delta"}),
         ("spain/aemet", *IBERIA, {"temperature": "anchored", "pr": "quantile-delta", "sfcWind": "anchored"}),
-        ("germany/fine/pr*", "germany/coarse", "germany/gcm", "1979-01-01/2007-12-31", {"pr": "quantile-delta"}),
+        ("germany/fine/pr*", "germany/coarse", "germany/gcm", "1979/2007", {"pr": "quantile-delta"}),
     ],
 )
 def test_real_files_give_a_recipe_that_can_run(data, tmp_path, observations, reanalysis, catalog, train, signals):
@@ -43,8 +43,8 @@ def test_a_predictor_that_most_gcms_lack_is_left_out_and_the_grid_fits_the_obser
     assert recipe.predictors.variables == ("psl", "ta850")
     assert recipe.predictors.grid.model_dump() == {"lon": (-4, 10), "lat": (36, 48), "step": 2}
     assert (str(recipe.periods.test), str(recipe.periods.reference)) == (
-        "2005-01-01/2005-12-31",
-        "2003-01-01/2005-12-31",
+        "2005/2005",
+        "2003/2005",
     )
     assert "GCMs that have them all: 3" in text
     assert "With hus850: 1" in text

@@ -111,14 +111,15 @@ def positions_in(table: TextTable) -> list[Position]:
     return list(zip(cells.degrees(table, lat[0]).tolist(), cells.degrees(table, lon[0]).tolist(), strict=True))
 
 
-def from_list(listing: TextTable, ids: list[str], location: str) -> list[Position]:
+def rows_in_list(listing: TextTable, ids: list[str], location: str) -> list[int]:
+    """Find each station's row, which must give it one possible position."""
     places = positions_in(listing)
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
     for row, station in enumerate(listing.column(id_column(listing) or 0)):
         exact.setdefault(station, []).append(row)
         loose.setdefault(_loosely(station), []).append(row)
-    found = []
+    rows = []
     for station in ids:
         matches = exact.get(station) or loose.get(_loosely(station), [])
         if len({places[row] for row in matches}) != 1:
@@ -126,8 +127,21 @@ def from_list(listing: TextTable, ids: list[str], location: str) -> list[Positio
             raise InputError(f"{listing.name} {problem} the station {station} of {location}")
         if not _is_possible(places[matches[0]]):
             raise cells.refusal(listing, matches[0], f"{station} has no possible position")
-        found.append(places[matches[0]])
-    return found
+        rows.append(matches[0])
+    return rows
+
+
+def names_and_heights(listing: TextTable) -> dict[str, np.ndarray]:
+    """Take what else the list says of its rows. Heights that are not plainly metres are left out."""
+    described = {}
+    if names := [at for at in with_role(listing.header, "name") if at != id_column(listing)]:
+        described["station_name"] = np.array(listing.column(names[0]))
+    for at in with_role(listing.header, "elevation")[:1]:
+        if not re.search(r"(?i)\b(ft|feet)\b", listing.header[at]):
+            texts = [cell.replace(",", ".") for cell in listing.column(at)]
+            heights = np.array([float(text) if re.fullmatch(r"[-+]?\d+\.?\d*", text) else np.nan for text in texts])
+            described["alt"] = np.where((heights > -500) & (heights < 9000), heights, np.nan)
+    return described
 
 
 def from_tables(stated: dict[str, set[Position]], location: str) -> list[Position]:

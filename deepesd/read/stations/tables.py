@@ -49,8 +49,11 @@ def _store(asset: Asset, variable: Variable, _identity: str) -> Store:
     series = _with_ids(_all_series(asset, wanted, needs_positions=listing is None), wanted)
     units, steps = _common_units(series, variable, asset.location)
     slots, ids, values = _joined(series, _fills(variable, units), steps, asset.location)
+    described = {}
     if listing:
-        places = positions.from_list(listing, ids, asset.location)
+        rows, listed = positions.rows_in_list(listing, ids, asset.location), positions.positions_in(listing)
+        places = [listed[row] for row in rows]
+        described = {name: column[rows] for name, column in positions.names_and_heights(listing).items()}
     else:
         stated: dict[str, set[Position]] = {station: set() for station in ids}
         for part in series:
@@ -67,6 +70,7 @@ def _store(asset: Asset, variable: Variable, _identity: str) -> Store:
         array("lat", ("station",), lat),
         array("lon", ("station",), lon),
         array(asset.variable or variable.name, ("time", "station"), values, units=units),
+        *(array(name, ("station",), column, units="m" * (name == "alt")) for name, column in described.items()),
     ]
     if steps > 1:  # bounds leave the reader no doubt of what a value covers
         arrays.append(array("time_bnds", ("time", "bnds"), np.column_stack([slots, slots + 1]) / steps))

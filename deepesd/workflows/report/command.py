@@ -5,12 +5,14 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from deepesd.attention import Attention, concern
 from deepesd.compute.executor import Executor, Task
 from deepesd.days import Period
 from deepesd.errors import InputError, WorkError
@@ -24,6 +26,7 @@ from deepesd.inputs.models import TrainedModel, load_model
 from deepesd.inputs.observations import observed
 from deepesd.outputs.work import WorkFinder, output_root
 from deepesd.publish.datasets import Selection, mixed_datasets, odd_ones_out, select_version
+from deepesd.publish.warming import WarmingLevels
 from deepesd.recipe.schema import Recipe, required
 from deepesd.reports.ensemble import write_ensemble_report
 from deepesd.reports.page import Report, some_of
@@ -40,7 +43,16 @@ from deepesd.screening.findings import Finding
 from deepesd.targets import TARGETS
 from deepesd.workflows.report.baseline import baseline_tasks
 from deepesd.workflows.report.predictor_checks import PredictorCheckTask, check_predictors, predictor_checks
-from deepesd.workflows.report.runs import Frame, Series, driver_name, published_series, raw_series, summarize_series
+from deepesd.workflows.report.runs import (
+    Frame,
+    Series,
+    at_warming_levels,
+    driver_name,
+    published_series,
+    raw_series,
+    runs_by_level,
+    summarize_series,
+)
 
 log = logging.getLogger(__name__)
 
@@ -68,12 +80,20 @@ class _ReportInputs:
     series: list[Series] = field(default_factory=list)
     predictor_checks: list[PredictorCheckTask] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # of the observations
+    doubts: list[Attention] = field(default_factory=list)  # of the observations
     findings: list[Finding] = field(default_factory=list)
     seen: list[Period] = field(default_factory=list)  # by training or harmonization
+    at_levels: list[Series] = field(default_factory=list)  # of global warming
+    short_of_levels: list[str] = field(default_factory=list)
 
 
-def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None, version: str | None = None) -> Report:
+def report(
+    recipe: Recipe,
+    *,
+    regions: Mapping[str, Box] | None = None,
+    version: str | None = None,
+    warming_levels: str | PathLike[str] | None = None,
+) -> Report:
     """Write `<workdir>/reports/ensemble.html`, unless it is up to date. What cannot be read is named in it.
 
     Parameters
@@ -84,6 +104,9 @@ def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None, version:
         Boxes to average over, by name, each as (west, east, south, north). By default, the PRUDENCE regions.
     version : str, optional
         The version to report on, as for `open_ensemble`. An older one's page is `ensemble-<version>.html`.
+    warming_levels : str or path, optional
+        A table of the years in which each run reaches each level of global warming, as for `open_ensemble`. The report
+        then also gives the change at 1.5, 2, 3 and 4 K.
 
     Returns
     -------
@@ -100,12 +123,17 @@ def report(recipe: Recipe, *, regions: Mapping[str, Box] | None = None, version:
     >>> recipe = deepesd.Recipe.load("deepesd-demo/recipe.yaml")
     >>> written = deepesd.report(recipe, regions={"North": (-5, 5, 42, 46)})
     """
+    levels = WarmingLevels.read(Path(warming_levels)) if warming_levels else None
     with Executor(recipe.cluster) as executor:
-        return report_on(executor, recipe, regions, version)
+        return report_on(executor, recipe, regions, version, levels)
 
 
 def report_on(
-    executor: Executor, recipe: Recipe, regions: Mapping[str, Box] | None = None, version: str | None = None
+    executor: Executor,
+    recipe: Recipe,
+    regions: Mapping[str, Box] | None = None,
+    version: str | None = None,
+    levels: WarmingLevels | None = None,
 ) -> Report:
     """Do what `report` does."""
     ensemble = required(recipe.ensemble, "ensemble", "to say which periods to report on")
@@ -130,7 +158,10 @@ def report_on(
         work.predictor_checks += predictor_checks(recipe, table, models, drivers, work.left_out, executor)
     except InputError as error:
         work.left_out.append(f"the raw GCMs, the RCMs and the predictors ({error})")
+    work.at_levels = list(at_warming_levels(work.series, work.frames, levels, work.short_of_levels)) if levels else []
     inputs = [
+        [(each.member, each.level, each.field.fingerprint) for each in work.at_levels],
+        work.short_of_levels,
         [(each.member, each.experiment, each.field.fingerprint, each.field.placement) for each in work.series],
         [
             (frame.baseline, frame.experiments, frame.regions.names, frame.regions.weights)
@@ -138,7 +169,7 @@ def report_on(
         ],
         [each.fingerprint for each in work.predictor_checks],
         work.left_out,
-        work.doubts,
+        list(map(vars, work.doubts)),
         list(map(vars, work.findings)),
         perfect_model_verdict(recipe),
         selection.version,
@@ -251,12 +282,13 @@ def _add_observed(recipe: Recipe, frame: Frame, work: _ReportInputs) -> None:
 def _summarize_all(
     work: _ReportInputs, executor: Executor
 ) -> tuple[dict[int, xr.Dataset], list[PredictorCheck], list[pd.DataFrame], list[str]]:
-    """Return the summaries by their place in `work.series`, the predictor checks, the comparisons, and what failed."""
+    """Return the summaries by their place among the series, the predictor checks, the comparisons, and what failed."""
+    every = [*work.series, *work.at_levels]
     summaries: dict[int, Task] = {}
     baselines: dict[tuple[EnsembleMember | None, str], tuple[Task]] = {}
     # The baselines go first, since they say what a very wet day is in each member's scenarios.
     for is_past in (True, False):
-        for number, series in enumerate(work.series):
+        for number, series in enumerate(every):
             frame = work.frames[series.field.name]
             if frame.is_baseline(series.experiment) == is_past:
                 summaries[number] = Task(
@@ -270,7 +302,7 @@ def _summarize_all(
                     baselines[series.member, frame.variable] = (summaries[number],)
     checks = [Task(key=str(check), function=check_predictors, argument=check) for check in work.predictor_checks]
     comparisons = list(baseline_tasks(work.series, work.frames, work.seen))
-    names = {task: work.series[number] for number, task in summaries.items()}
+    names = {task: every[number] for number, task in summaries.items()}
     values = {}
     failures = []
     for task, value, error in executor.run("summarizing the runs", [*checks, *comparisons, *summaries.values()]):
@@ -285,10 +317,12 @@ def _summarize_all(
 
 def _write(recipe: Recipe, work: _ReportInputs, executor: Executor, path: Path) -> tuple[Report, bool]:
     summaries, checks, comparisons, failures = _summarize_all(work, executor)
-    runs, observations = [], {}
+    runs, observations, levelled = [], {}, []
     for number, summary in summaries.items():
-        series = work.series[number]
-        if series.member:
+        series = [*work.series, *work.at_levels][number]
+        if series.level:
+            levelled.append((series, summary))
+        elif series.member:
             is_baseline = work.frames[series.field.name].is_baseline(series.experiment)
             runs.append(
                 Run(series.member, series.field.name, HISTORICAL if is_baseline else series.experiment, summary)
@@ -305,6 +339,7 @@ def _write(recipe: Recipe, work: _ReportInputs, executor: Executor, path: Path) 
         "Version": work.selection.version,
         "Baseline": ", ".join(dict.fromkeys(str(frame.baseline or "none") for frame in frames)),
         "Months": "; ".join(dict.fromkeys(month_names(frame.months) for frame in frames)),
+        "GCMs": str(len({run.member.gcm for run in runs if run.member.kind == "downscaled"})),
         "Driving runs": str(len({run.member.driver for run in runs if run.member.kind == "downscaled"})),
         "RCM runs": str(len({run.member for run in runs if run.member.kind == "rcm"}) or "none usable in the catalogs"),
     }
@@ -319,6 +354,8 @@ def _write(recipe: Recipe, work: _ReportInputs, executor: Executor, path: Path) 
         findings=work.findings,
         facts=facts,
         results=perfect_model_verdict(recipe),
-        warnings=[*work.doubts, f"Left out: {some_of(left_out)}."] if left_out else work.doubts,
+        warnings=[*work.doubts, concern("left out", f"Left out: {some_of(left_out)}")] if left_out else work.doubts,
+        at_levels=runs_by_level(levelled, runs),
+        short_of_levels=list(dict.fromkeys(work.short_of_levels)),
     )
     return written, not failures

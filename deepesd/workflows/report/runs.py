@@ -17,13 +17,14 @@ from deepesd.catalog.missing import NotListedError
 from deepesd.catalog.search import search
 from deepesd.days import Period
 from deepesd.errors import InputError
-from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, EnsembleMember
+from deepesd.evaluate.ensemble import EVALUATION, HISTORICAL, WARMING, EnsembleMember, Run
 from deepesd.evaluate.series import READ_VALUES
 from deepesd.evaluate.sites import Regions
 from deepesd.evaluate.summary import future_periods, summarize
 from deepesd.experiments import is_scenario
 from deepesd.inputs.gcm import request_for
 from deepesd.publish.datasets import Published
+from deepesd.publish.warming import LEVELS, NotReachedError, WarmingLevels
 from deepesd.read.field import Field, labelled
 from deepesd.recipe.sections import Ensemble
 from deepesd.regrid.grid import Grid
@@ -38,6 +39,7 @@ class Series:
     experiment: str
     field: Field
     has_findings: bool = False  # its files record some
+    level: float = 0  # of global warming, if it holds only the years of one
 
     def __str__(self) -> str:
         if not self.member:
@@ -106,8 +108,45 @@ def summarize_series(task: tuple[Series, Frame], baseline: Mapping[str, Any]) ->
     series, frame = task
     very_wet = next((each["very_wet"].values for each in baseline.values() if isinstance(each, xr.Dataset)), None)
     values = frame.on_sites(series.field)
-    periods = frame.periods(series.experiment)
+    periods = [Period.spanning(series.field.days)] if series.level else frame.periods(series.experiment)
     return summarize(values, frame.variable, periods, frame.regions, months=frame.months, very_wet=very_wet)
+
+
+def at_warming_levels(
+    every: list[Series], frames: Mapping[str, Frame], table: WarmingLevels, left_out: list[str]
+) -> Iterator[Series]:
+    """Cut the years of each level out of each scenario. A downscaled run that lacks them is named in `left_out`."""
+    pasts = {
+        (each.member, each.field.name): each.field for each in every if each.experiment == frames[each.field.name].past
+    }
+    for series in every:
+        if not series.member or not is_scenario(series.experiment):
+            continue
+        run, past = (
+            (*series.member.driver.split()[:2], series.experiment),
+            pasts.get((series.member, series.field.name)),
+        )
+        for level in LEVELS:
+            try:
+                yield replace(series, field=table.select(run, level, series.field, past), level=level)
+            except NotReachedError as error:
+                left_out += [str(error)] if series.member.kind == "downscaled" else []
+
+
+def runs_by_level(summaries: list[tuple[Series, xr.Dataset]], runs: list[Run]) -> list[Run]:
+    """Make each scenario of a run a run of its own, with its baseline, and with the levels as its periods."""
+    baselines = {(run.member, run.variable): run for run in runs if run.experiment == HISTORICAL}
+    by_level: dict[tuple, Run] = {}
+    for series, summary in summaries:
+        if series.member and (baseline := baselines.get((series.member, series.field.name))):
+            member = replace(baseline.member, driver=f"{baseline.member.driver} {series.experiment}")
+            labelled_summary = summary.assign_coords(period=[f"{series.level:g} K"])
+            by_level[member, baseline.variable, 0] = replace(baseline, member=member)
+            by_level[member, baseline.variable, series.level] = Run(
+                member, baseline.variable, WARMING, labelled_summary
+            )
+    downscaled = {run.variable for run in by_level.values() if run.member.kind == "downscaled"}
+    return [run for run in by_level.values() if run.variable in downscaled]
 
 
 def driver_name(member_id: str) -> str:

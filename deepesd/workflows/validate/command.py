@@ -10,16 +10,21 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from deepesd.attention import Attention, concern
 from deepesd.compute.executor import HERE, Executor, Task
 from deepesd.errors import DeepESDError, InputError
 from deepesd.evaluate.realizations import with_area_correlations
 from deepesd.evaluate.summary import month_names
 from deepesd.evaluate.validation import FOLDS, TEST, stack_realizations
 from deepesd.inputs.models import TrainedModel, chosen, load_model
+from deepesd.outputs.work import output_root
+from deepesd.publish.readme import keep_skill
+from deepesd.publish.records import STATE, write_manifests
 from deepesd.recipe.schema import Recipe, required
 from deepesd.reports.page import Report
 from deepesd.reports.stored import credit, doubts_of, findings_of, stored_report
 from deepesd.reports.validation import LossHistory, write_validation_report
+from deepesd.reports.validation_sections import headline
 from deepesd.storage import scratch
 from deepesd.targets import target_variable
 from deepesd.workflows.validate.benchmark import benchmark_tasks
@@ -93,9 +98,7 @@ def validate_and_report(recipe: Recipe, executor: Executor = HERE) -> tuple[Scor
                 facts=_facts(recipe, models, hindcasts),
                 warnings=[
                     *doubts_of(model.provenance for model in models),
-                    *failures,
-                    *notes,
-                    *left_out,
+                    *(concern("left out", text) for text in (*failures, *notes, *left_out)),
                     *_training_warnings(recipe, models),
                 ],
                 executor=executor,
@@ -112,7 +115,24 @@ def validate_and_report(recipe: Recipe, executor: Executor = HERE) -> tuple[Scor
     if not values:  # the report stood, and so as a rule do the scores
         tasks = [task for each in scorings for task in (each.deterministic, each.realizations) if task]
         values.update(executor.values("validating", tasks))
-    return _results(scorings, values), report
+    results = _results(scorings, values)
+    if recipe.publish:
+        _hand_over_skill(recipe, hindcasts, results)
+    return results, report
+
+
+def _hand_over_skill(recipe: Recipe, hindcasts: list[Hindcast], results: Scores) -> None:
+    """Put the headline scores into the output's README: those of the test period, or else of the folds."""
+    skill: dict[str, dict[str, str]] = {}
+    for hindcast in hindcasts:
+        for variable, scored in results[hindcast.name].items():
+            text = (
+                f"On days that it had not seen ({hindcast.period}), the median site has {headline(scored, variable)}."
+            )
+            skill.setdefault(hindcast.model.runner.hash, {}).setdefault(variable, text)
+    keep_skill(root := output_root(recipe), skill)
+    if (root / STATE).is_dir():
+        write_manifests(root)
 
 
 def has_folds(recipe: Recipe) -> bool:
@@ -214,13 +234,15 @@ def _realizations_side_by_side(
     return stacked
 
 
-def _training_warnings(recipe: Recipe, models: list[TrainedModel]) -> list[str]:
+def _training_warnings(recipe: Recipe, models: list[TrainedModel]) -> list[Attention]:
     warnings = []
     for model in models:
         fit = model.provenance.fit
-        warnings += [f"{model.name}: {text}" for text in fit.get("warnings", [])]
+        warnings += [concern("training", f"{model.name}: {text}") for text in fit.get("warnings", [])]
         if recipe.periods.test and model.training_period.overlaps(recipe.periods.test):
-            warnings.append(f"{model.name} was trained on part of the test period, so its scores flatter it.")
+            warnings.append(
+                concern("seen test", f"{model.name} was trained on part of the test period, so its scores flatter it")
+            )
     return warnings
 
 

@@ -1,0 +1,1 @@
+"""`export`: series for places and regions as a table, or the whole ensemble as Zarr."""
