@@ -39,7 +39,11 @@ def job(once):
         for run in (("historical", "2003/2004"), ("rcp85", "2006")):
             for name in ("ta", "psl", "pr"):
                 project.file(name, *run, bias=1)
-        deepesd.train(project.recipe())
+        # A stream of random numbers is named after its factors' last bits, which depend on the processor.
+        streams = iter(["1" * 15, "2" * 15])
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("deepesd.model.weather.fit.digest", lambda *_: next(streams))
+            deepesd.train(project.recipe())
         deepesd.produce(project.recipe())
 
     return deepesd.Recipe.load(once("pinned", fill) / "recipe.yaml")

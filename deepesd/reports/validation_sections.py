@@ -373,9 +373,10 @@ def realizations_section(stacks: Sequence[xr.Dataset], basemap: Basemap) -> Page
         crps = number(site_median(case["crps"]), case["crps"].attrs["units"])
         section.results.append(f"{subject(variable, label)}: fair CRPS {crps}, spread over error {ratios}.")
         if case["too_sure"] or site_median(case["spread_error"]) > _TOO_UNSURE:
+            fault = "too sure" if case["too_sure"] else "too unsure"
             message = (
-                f"{subject(variable, label)}: the {mode} realizations are too "
-                f"{'sure' if case['too_sure'] else 'unsure'}: their spread over their error is {ratios}, where 1 is right"
+                f"{subject(variable, label)}: the {mode} realizations are {fault}: "
+                f"their spread over their error is {ratios}, where 1 is right"
             )
             name = "miscalibrated" if mode == "weather" else "uncalibrated"
             section.warnings.append(concern(name, message, variable=variable))

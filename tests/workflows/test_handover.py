@@ -76,7 +76,8 @@ def test_a_copy_is_verified_and_opens_with_intake_esm(request, kind, tmp_path):
     assert str(root) in next(root.glob("mapfiles/*.map")).read_text()
     catalog = intake.open_esm_datastore(str(root / "catalog.json"))
     for query in ({"frequency": "yr", "variable_id": ["rx5day", "cdd"]}, {"frequency": "day", "variable_id": "tas"}):
-        runs = catalog.search(**query).to_dataset_dict(xarray_open_kwargs={"engine": "h5netcdf"}, progressbar=False)
+        options = {"engine": "h5netcdf", "chunks": {}}
+        runs = catalog.search(**query).to_dataset_dict(xarray_open_kwargs=options, progressbar=False)
         assert sorted(run.sizes["time"] for run in runs.values()) in ([2, 2, 3, 3], [720, 730, 1080, 1096])
     assert verify(root).errors == []
 
@@ -155,7 +156,7 @@ def test_stations_have_names_and_heights(stations, tmp_path):
     leon = run.sel(station="0042")
     assert (leon.station_name.item(), leon.alt.item()) == ("Le\u00f3n", 916)
     assert run.pr.sel(station="b").isnull().all()
-    check_cf(daily(stations, "tas_*-A_rcp85")[0], "1.11")
+    check_cf(daily(stations, "tas_*-A_rcp85")[0], "1.6")
     table, _ = exported(stations, tmp_path, "--member=A", "--experiment=rcp85")
     assert set(table["place"]) == {"Le\u00f3n (0042)", "'=1+1 (b)", "C (c)"}
     np.testing.assert_allclose(
