@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from deepesd.workflows.derive.command import derive
     from deepesd.workflows.perfect_model.command import perfect_model
     from deepesd.workflows.plan.command import plan
+    from deepesd.workflows.predict.command import predict
     from deepesd.workflows.produce import produce
     from deepesd.workflows.report.command import report
     from deepesd.workflows.run import run
@@ -38,6 +39,7 @@ __all__ = [
     "open_predictors",
     "perfect_model",
     "plan",
+    "predict",
     "produce",
     "report",
     "run",
@@ -56,6 +58,7 @@ _HOMES = {
     "open_predictors": "inputs.lazy_predictors",
     "perfect_model": "workflows.perfect_model.command",
     "plan": "workflows.plan.command",
+    "predict": "workflows.predict.command",
     "produce": "workflows.produce",
     "report": "workflows.report.command",
     "run": "workflows.run",

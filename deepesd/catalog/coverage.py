@@ -376,7 +376,7 @@ def _on_one_grid(member: Member, rows: Sequence[Row], request: Request) -> Cover
     coverage = _opened(member, rows, request, request.inspect)
     coverage.calendar, experiment_files = _calendar(coverage), coverage.experiment_files
     for label, experiment, period in _wanted(member, rows, request):
-        days = _days(coverage, label, experiment, period)
+        days = days_covered(coverage, label, experiment, period)
         if label == experiment:
             coverage.days[experiment] = days
         else:
@@ -399,7 +399,8 @@ def _calendar(coverage: Coverage) -> str:
     return "360_day" if re.search(r"(12|11)30\b", ends) and not re.search(r"31\b", ends) else "noleap"
 
 
-def _days(coverage: Coverage, label: str, experiment: str, period: Period) -> np.ndarray:
+def days_covered(coverage: Coverage, label: str, experiment: str, period: Period) -> np.ndarray:
+    """List the days of a period that have every channel. A hole is an error, which calls the period `label`."""
     request, calendar = coverage.request, coverage.calendar
     expected = period.days(calendar, request.months)
     if not len(expected):

@@ -62,21 +62,19 @@ def scan(root: Path) -> list[dict[str, str]]:
     strangers = []
     for location, real, is_folder in _files(str(root.absolute()), os.path.realpath(root)):
         path = Path(location)
-        named = _from_name(path)
-        found = [named] if named else _from_attributes(path)
+        found = rows_of_file(location)
         if not found:
             strangers.append(path)
-        for facets in found:
-            row = dict.fromkeys(_COLUMNS, "") | {name: facets[name] for name in _COLUMNS if name in facets}
+        for row in found:
             model = f"{row['driving_source_id']} {row['source_id']}"
             if model not in institutions:
                 institutions[model] = {"institution_id": _folder_above(path, row), INSTITUTION_FILE: location}
             kind = "zarr" if is_folder else "netcdf"
-            row |= institutions[model] | {"version": version_in(location)}
+            row |= institutions[model]
             # ESGF trees link one file under files/, latest/ and its version.
             same = real, row["variable_id"]
             if same not in rows or version_number(row["version"]) > version_number(rows[same]["version"]):
-                rows[same] = row | {"format": kind, "path": location}
+                rows[same] = row | {"format": kind}
     if strangers:
         message = "%d files under %s have neither a DRS name nor CMIP attributes and are left out, such as %s"
         log.warning(message, len(strangers), root, strangers[0].name)
@@ -84,6 +82,16 @@ def scan(root: Path) -> list[dict[str, str]]:
         ways_out = [f": {way_out}" for name, way_out in files_passed_over(root) if ".nc" in name]
         raise InputError(f"{root} holds no CMIP or CORDEX file{''.join(ways_out[:1])}")
     return sorted(rows.values(), key=lambda row: row["path"])
+
+
+def rows_of_file(location: str) -> list[dict[str, str]]:
+    """Give a row for each variable of a file whose name or attributes say which run it is of."""
+    named = _from_name(Path(location))
+    placed = {"version": version_in(location), "path": location}
+    return [
+        {name: facets.get(name, "") for name in _COLUMNS} | placed
+        for facets in ([named] if named else _from_attributes(location))
+    ]
 
 
 def files_passed_over(root: Path) -> Iterator[tuple[str, str]]:
@@ -143,9 +151,9 @@ def _from_name(path: Path) -> dict[str, str] | None:
     return None
 
 
-def _from_attributes(path: Path) -> list[dict[str, str]]:
+def _from_attributes(location: str) -> list[dict[str, str]]:
     try:
-        with open_store(str(path)) as store:
+        with open_store(location) as store:
             facets = _facets(store)
             fields = [name for name, array in store.arrays.items() if len(array.dims) > 2 and meanings(name)]
     except InputError as error:

@@ -56,6 +56,12 @@ def read_catalog(
     return with_eras(_one_variable_each(table.assign(**{STORAGE_OPTIONS: options})))
 
 
+def table_of_rows(rows: list[dict[str, str]]) -> pd.DataFrame:
+    """As `read_catalog`, for rows that a scan has given."""
+    table = _by_role(pd.DataFrame(rows), "the files", columns={}, stated={}, needed=MEMBER_ROLES)
+    return with_eras(table.assign(**{STORAGE_OPTIONS: ""}))
+
+
 def read_datastore(datastore: "esm_datastore") -> pd.DataFrame:
     """As `read_catalog`, for a catalog that intake-esm has opened, and perhaps searched."""
     if datastore.df.empty:

@@ -17,7 +17,7 @@ _GROUPS = {
     "Make an ensemble": ["plan", "run", "train", "produce", "derive", "withdraw"],
     "Hand it over": ["verify", "export"],
     "Judge it": ["validate", "perfect-model", "report", "explain", "score", "indices"],
-    "Try other methods": ["compare", "import-model", "cligan"],
+    "Try other methods": ["compare", "import-model", "predict", "cligan"],
 }
 
 

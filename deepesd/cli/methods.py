@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from deepesd.cli import printing
-from deepesd.cli.app import RecipePath, Settings, Workdir, WorkerCount, app, load
+from deepesd.cli.app import OutputFile, RecipePath, Settings, Workdir, WorkerCount, app, load
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,6 +78,48 @@ def import_model(
     loaded = load(recipe, workdir, workers, settings)
     folder = import_model(loaded, model, network, outputs=outputs, units=units, layout=layout, overwrite=overwrite)
     print(f"{model}: {folder}")
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model folder, or a folder of them.")],
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="One run's predictors: files, globs or URLs.")],
+    output: OutputFile,
+    reference: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE", help="The run's past, to harmonize it and apply the signal. Repeatable."),
+    ] = None,
+    more_models: Annotated[
+        list[Path] | None, typer.Option("--model", metavar="DIR", help="One more model folder. Repeatable.")
+    ] = None,
+    period: Annotated[str | None, typer.Option(metavar="START/END", help="Only these days.")] = None,
+    member: Annotated[str | None, typer.Option(metavar="NAME", help="The member that keys the draws.")] = None,
+    experiment: Annotated[str | None, typer.Option(metavar="NAME", help="The experiment that keys the draws.")] = None,
+    units: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=UNITS", help="Of a predictor or of an output, as pr=mm/day. Repeatable."),
+    ] = None,
+    workdir: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the cache of predictors here.")] = None,
+    workers: WorkerCount = None,
+    settings: Settings = None,
+) -> None:
+    """Downscale plain predictor files into one NetCDF file, with no recipe or catalog."""
+    from deepesd.workflows.predict.command import predict
+
+    written = predict(
+        [model, *(more_models or ())],
+        files,
+        output,
+        reference=reference or (),
+        period=period,
+        member=member,
+        experiment=experiment,
+        units={name: given for name, _, given in (each.partition("=") for each in units or ())},
+        overrides=settings or (),
+        workdir=workdir,
+        workers=workers,
+    )
+    print(f"Wrote {written}")
 
 
 @app.command()

@@ -164,40 +164,55 @@ def _is_left(root: Path, file: OutputFile) -> bool:
 
 
 def _write(job: Job, statistics: Statistics, parts: dict[str, Path]) -> None:
-    """Stream the values into the files at `parts`. An impossible value stops the job."""
+    """Stream the values into the files at `parts`."""
     filled = count_filled(job.predictors.cached, job.days)
-    noted = {"deepesd_filled_values": ", ".join(f"{name}: {count}" for name, count in filled.items()) or "none"}
+    noted = {"deepesd_filled_values": filled_text(filled)}
     noted["deepesd_device"] = job.device  # it decides the last bits of the values, but no fingerprint
-    verdicts = [each for each in statistics.values() if isinstance(each, Verdict)]
-    findings = [finding for verdict in verdicts for finding in verdict.findings]
     if job.harmonizer.reference:
         noted["deepesd_reference_checksum"] = statistics[job.harmonizer.reference].checksum
-    checks = {file: ValueCheck(file.variable) for file in job.files}
     with ExitStack() as open_files:
         append = {}
         for file in job.files:
-            metadata = job.runner_of(file).metadata
-            of_training = [Finding(**each) for each in metadata.provenance.findings if each["subject"] == REANALYSIS]
             opened = writing(
                 parts[file.path],
                 job.tables,
-                file.attributes | noted | {"deepesd_findings": recorded([*findings, *of_training])},
-                grid=metadata.target,
+                file.attributes | noted | {"deepesd_findings": recorded(findings_of(job, file, statistics))},
+                grid=job.runner_of(file).metadata.target,
                 days=job.days,
                 calendar=job.run.calendar,
             )
             append[file] = open_files.enter_context(opened)
-        for file, days, values in downscale(job, statistics):
-            _refuse(job, file, checks[file].fault_in(values, days))
-            append[file](job.runner_of(file).on_grid(values, FILL))
-        for file in job.files:
-            _refuse(job, file, checks[file].fault_of_all())
+        for file, _, maps in checked_maps(job, statistics):
+            append[file](maps)
+
+
+def checked_maps(job: Job, statistics: Statistics) -> Iterator[tuple[OutputFile, np.ndarray, np.ndarray]]:
+    """As `downscale`, with the values laid out on the target. An impossible value stops the job."""
+    checks = {file: ValueCheck(file.variable) for file in job.files}
+    for file, days, values in downscale(job, statistics):
+        _refuse(job, file, checks[file].fault_in(values, days))
+        yield file, days, job.runner_of(file).on_grid(values, FILL)
+    for file in job.files:
+        _refuse(job, file, checks[file].fault_of_all())
+
+
+def filled_text(counts: Mapping[str, int]) -> str:
+    """Say how many missing values of each channel were filled, for a file's attribute."""
+    return ", ".join(f"{name}: {count}" for name, count in counts.items()) or "none"
+
+
+def findings_of(job: Job, file: OutputFile, statistics: Statistics) -> list[Finding]:
+    """List what the screening found in a file's member, and in the reanalysis that its model learnt from."""
+    verdicts = [each for each in statistics.values() if isinstance(each, Verdict)]
+    of_training = [Finding(**each) for each in job.runner_of(file).metadata.provenance.findings]
+    of_member = [finding for verdict in verdicts for finding in verdict.findings]
+    return [*of_member, *(finding for finding in of_training if finding.subject == REANALYSIS)]
 
 
 def _refuse(job: Job, file: OutputFile, fault: str | None) -> None:
     if fault:
         raise WorkError(
-            f"{Path(file.path).name} is not published, as {fault}. The model {job.runner_of(file).folder.name} is "
+            f"{Path(file.path).name} is not written, as {fault}. The model {job.runner_of(file).folder.name} is "
             "given predictors far from those it learnt, or learnt from misread observations: see `deepesd plan` and "
             "`deepesd predictors --stage standardized`"
         )

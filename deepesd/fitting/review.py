@@ -65,6 +65,7 @@ def review_data(name: str, training_set: TrainingSet, data: TrainingData) -> Pro
         period=str(training_set.period),
         training_days=days,
         files=training_set.file_names(),
+        target_axes=training_set.observations.fields[0].own_axes(),
         lag_correlations=correlations,
         observed_order_violations=crossed,
         doubts=doubts,

@@ -1,7 +1,7 @@
 """The GCM runs in a recipe's catalogs: which of them can drive the networks, and why not the others."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -68,6 +68,14 @@ def request_for(
     )
 
 
+def predictor_request(recipe: Recipe, ensemble: Ensemble, predictors: PredictorChoice) -> Request:
+    """Say what a set of predictors asks of a run, with the reference period if the recipe's method needs it."""
+    is_corrected = recipe.harmonization.method != "none" or recipe.uses_signal("anchored", "driver", "quantile-delta")
+    reference = predictors.reference if is_corrected else None
+    reach = max(map(abs, predictors.context_days))
+    return request_for(ensemble, predictors.channels, predictors.months, reference=reference, reach=reach)
+
+
 @dataclass(frozen=True)
 class Unusable:
     member: Member
@@ -102,12 +110,7 @@ class Listing:
 
 def list_members(recipe: Recipe, table: pd.DataFrame, predictors: PredictorChoice, glob: str | None) -> Listing:
     ensemble = required(recipe.ensemble, "ensemble", "to say which runs to downscale")
-    needs_reference = recipe.harmonization.method != "none" or recipe.uses_signal(
-        "anchored", "driver", "quantile-delta"
-    )
-    reference = predictors.reference if needs_reference else None
-    reach = max(map(abs, predictors.context_days))
-    request = request_for(ensemble, predictors.channels, predictors.months, reference=reference, reach=reach)
+    request = predictor_request(recipe, ensemble, predictors)
     check_corrections(request.corrections, dict(zip(table.path, table.storage_options, strict=True)))
     experiments = {"experiment_id": [*ensemble.experiments, past_of(ensemble.experiments, ensemble.parents)]}
     names = [name for channel in predictors.channels for name in variable_names(channel)]
@@ -141,7 +144,7 @@ def judge_members(recipe: Recipe, listing: Listing, executor: Executor) -> tuple
     for member, rows in counted("checking the members' days", list(listing.rows.items())):
         try:
             coverage = cover(member, rows, request, listing.selected)
-            _refuse_early(recipe, listing.predictors, coverage)
+            refuse_early(recipe, listing.predictors, coverage)
             usable.append(coverage)
         except InputError as error:
             is_failure = not isinstance(error, NotListedError)
@@ -151,7 +154,7 @@ def judge_members(recipe: Recipe, listing: Listing, executor: Executor) -> tuple
     return usable, unusable
 
 
-def _refuse_early(recipe: Recipe, predictors: PredictorChoice, coverage: Coverage) -> None:
+def refuse_early(recipe: Recipe, predictors: PredictorChoice, coverage: Coverage) -> None:
     """Refuse what would otherwise fail after hours."""
     if coverage.request.reference:
         wanted = {month for days in coverage.days.values() for month in distinct(month_of(days)).tolist()}
@@ -202,8 +205,8 @@ def own_variable_coverage(recipe: Recipe, table: pd.DataFrame, predictors: Cover
     return coverage
 
 
-def signal_planner(run: GcmPredictors, table: pd.DataFrame, model: TrainedModel) -> SignalPlanner:
-    """Prepare a model's change signal for a run. One that follows the GCM finds the GCM's own variables in `table`."""
+def signal_planner(run: GcmPredictors, model: TrainedModel, own_variable: Callable[[str], Coverage]) -> SignalPlanner:
+    """Prepare a model's change signal for a run. One that follows the GCM asks `own_variable` for the GCM's files."""
     needed = model.variables if model.section.signal_kind.follows_gcm else ()
     return SignalPlanner(
         run=run,
@@ -212,5 +215,5 @@ def signal_planner(run: GcmPredictors, table: pd.DataFrame, model: TrainedModel)
         rain_rate=model.section.rain_rate,
         sampling=model.sampling,
         realizations=model.section.realizations,
-        gcm_variables=[own_variable_coverage(run.recipe, table, run.coverage, name) for name in needed],
+        gcm_variables=[own_variable(name) for name in needed],
     )

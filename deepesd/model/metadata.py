@@ -81,6 +81,7 @@ class Provenance:
     # What was found in the training data
     training_days: int = 0
     files: dict[str, str] = field(default_factory=dict)  # of the `predictors` and the `targets`
+    target_axes: list[dict[str, Any]] = field(default_factory=list)  # as `Field.own_axes` gives them
     trained_on: dict[str, str] | None = None  # the model runs that gave either, as for an emulator
     lag_correlations: dict[str, Any] = field(default_factory=dict)
     observed_order_violations: int | None = None

@@ -66,7 +66,7 @@ def datasets_of(
             realization=realization,
         )
         attributes = cordex.global_attributes(tables, publisher, driver, method, variable=variable, grid=model.target)
-        attributes |= _model_attributes(model, sampling) | {"deepesd_first_day": iso(first_day)}
+        attributes |= model_attributes(model, sampling) | {"deepesd_first_day": iso(first_day)}
         yield OutputDataset(
             model=model,
             variable=variable,
@@ -108,7 +108,8 @@ def _publisher(publish: Publish, era: str, training: str) -> cordex.Publisher:
     )
 
 
-def _model_attributes(model: PlannedModel, sampling: Sampling) -> dict[str, str]:
+def model_attributes(model: PlannedModel, sampling: Sampling) -> dict[str, str]:
+    """Say which model made a field, and how it was drawn."""
     settings = model.runner.metadata.provenance.settings if model.runner else {}
     return {
         "months": " ".join(map(str, model.predictors.months)),

@@ -151,13 +151,14 @@ class WorkFinder:
         gcm = None
         if isinstance(predictors, Predictors) and not coverage.out_of_reach:
             gcm = GcmPredictors(self.recipe, predictors, coverage)
+        own_variable = partial(own_variable_coverage, self.recipe, self.table, coverage)
         planners = {}
         for model in models:
             if gcm and isinstance(model, TrainedModel):
-                planners[model] = signal_planner(gcm, self.table, model)
+                planners[model] = signal_planner(gcm, model, own_variable)
             elif model.section.signal_kind.follows_gcm:  # it cannot be planned yet, but what it would lack can be said
                 for variable in model.variables:
-                    own_variable_coverage(self.recipe, self.table, coverage, variable)
+                    own_variable(variable)
         part = Work(work.root, work.version)
         for experiment, days in coverage.days.items() if self.recipe.publish else ():
             run = RunId(coverage.member.id, experiment, coverage.calendar)

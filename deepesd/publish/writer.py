@@ -205,19 +205,17 @@ def packed_file(path: Path, header: FileHeader) -> Iterator[Callable[[np.ndarray
     """Yield a function that appends (steps, *grid) float32 values, which hold `FILL` where there is none."""
     steps, *shape = (header.sizes[dim] for dim in header.dims)
     _lay_out(path, header)
-    file = _open_unbuffered(path, index_bytes=_index_bytes(steps))
+    file = open_unbuffered(path, steps)
     try:
         for coordinate in header.coordinates:
             _store(file[coordinate.name], coordinate)
         dataset, written = file[header.name], 0
-        origin, size = (0,) * len(shape), int(np.prod(shape))
+        origin = (0,) * len(shape)
 
         def append(values: np.ndarray) -> None:
             nonlocal written
-            shuffled = np.empty((4, size), np.uint8)
-            for step in np.ascontiguousarray(values, "<f4").view(np.uint8).reshape(len(values), -1, 4):
-                shuffled[...] = step.T
-                dataset.id.write_direct_chunk((written, *origin), deflate.zlib_compress(shuffled, 1))
+            for chunk in deflated(values):
+                dataset.id.write_direct_chunk((written, *origin), chunk)
                 written += 1
 
         dataset.resize(steps, axis=0)
@@ -231,12 +229,20 @@ def packed_file(path: Path, header: FileHeader) -> Iterator[Callable[[np.ndarray
     file.close()
 
 
-def _open_unbuffered(path: Path, index_bytes: int) -> h5py.File:
+def deflated(values: np.ndarray) -> Iterator[bytes]:
+    """Yield each map of (steps, *grid) values as the chunk that a field of `add_field` stores."""
+    shuffled = np.empty((4, values[0].size), np.uint8)
+    for step in np.ascontiguousarray(values, "<f4").view(np.uint8).reshape(len(values), -1, 4):
+        shuffled[...] = step.T
+        yield deflate.zlib_compress(shuffled, 1)
+
+
+def open_unbuffered(path: Path, chunks: int) -> h5py.File:
     """Values that HDF5 holds back are written when h5py lets go of their variable, where an error is only printed."""
     access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
     access.set_sieve_buf_size(0)
     access.set_cache(0, 0, 0, 0.0)  # of chunks
-    access.set_meta_block_size(index_bytes)
+    access.set_meta_block_size((chunks // _CHUNKS_PER_NODE + _OTHER_NODES) * _NODE_BYTES)
     access.set_file_locking(False, False)
     access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)
     return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, fapl=access))
@@ -250,10 +256,6 @@ def _store(dataset: h5py.Dataset, coordinate: Coordinate) -> None:
     dataset.id.write(h5py.h5s.ALL, h5py.h5s.ALL, values, mtype=dataset.id.get_type())
 
 
-def _index_bytes(steps: int) -> int:
-    return (steps // _CHUNKS_PER_NODE + _OTHER_NODES) * _NODE_BYTES
-
-
 def _lay_out(path: Path, header: FileHeader) -> None:
     sizes = header.sizes
     with netCDF4.Dataset(path, "w", format="NETCDF4_CLASSIC") as file:
@@ -263,14 +265,15 @@ def _lay_out(path: Path, header: FileHeader) -> None:
         for each in header.coordinates:
             chunks = each.values.shape if "time" in each.dims else None
             file.createVariable(each.name, each.values.dtype, each.dims, chunksizes=chunks).setncatts(each.attrs)
-        variable = file.createVariable(
-            header.name,
-            "f4",
-            header.dims,
-            zlib=True,
-            complevel=1,
-            shuffle=True,
-            chunksizes=(1, *(sizes[dim] for dim in header.dims[1:])),
-            fill_value=FILL,
-        )
-        variable.setncatts({**header.field_attributes, "missing_value": FILL})
+        chunks = (1, *(sizes[dim] for dim in header.dims[1:]))
+        add_field(file, header.name, header.dims, chunks, header.field_attributes)
+
+
+def add_field(
+    file: netCDF4.Dataset, name: str, dims: Sequence[str], chunks: Sequence[int], attributes: Mapping[str, Any]
+) -> None:
+    """Add an empty, deflated float32 variable."""
+    variable = file.createVariable(
+        name, "f4", tuple(dims), zlib=True, complevel=1, shuffle=True, chunksizes=chunks, fill_value=FILL
+    )
+    variable.setncatts({**attributes, "missing_value": FILL})

@@ -5,7 +5,7 @@ import operator
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from deepesd.read.series import FileSlice, assign, by_preference, common_calenda
 from deepesd.read.store import LIBRARY_LOCK, Asset, open_store
 from deepesd.read.timeaxis import is_time
 from deepesd.read.values import read_blocks
-from deepesd.regrid.grid import Grid
+from deepesd.regrid.grid import SAME_PLACE, Grid, wrap
 from deepesd.regrid.regridder import Regridder
 from deepesd.storage import digest
 from deepesd.variables import lookup
@@ -132,6 +132,33 @@ class Field:
     def fingerprint(self) -> str:
         """A hash of its files, days and grid."""
         return digest(identities(self.file_slices), self.grid.key)
+
+    def own_axes(self) -> list[dict[str, Any]]:
+        """Describe the file's two axes, unless they are just the `lat` and `lon` of `grid`, or cannot serve.
+
+        Each has a `name`, `attrs`, `values` in the file's order, and `is_reversed` if that is not the grid's order.
+        """
+        header = self.file_slices[0].header
+        layout, grid = header.layout, self.grid
+        if isinstance(self.placement, str) or grid.is_stations:
+            return []
+        places = layout.rows[self.placement[0]], layout.columns[self.placement[1]]
+        axes = []
+        is_canonical = grid.is_regular and (layout.row_dim, layout.column_dim) == grid.dims
+        with open_store(header.asset) as store:
+            for dim, place, ours in zip((layout.row_dim, layout.column_dim), places, (grid.lat, grid.lon), strict=True):
+                if not (array := store.arrays.get(str(dim))):
+                    return []
+                values = array.numbers()[place]
+                is_monotonic = abs(np.sign(np.diff(values)).sum()) == len(values) - 1
+                if not is_monotonic or (grid.is_regular and not np.allclose(wrap(values - ours), 0, atol=SAME_PLACE)):
+                    return []
+                is_reversed = bool(place[0] > place[-1])
+                is_canonical = is_canonical and not is_reversed and np.allclose(values, ours, atol=SAME_PLACE)
+                attrs = {key: array.text(key) for key in ("standard_name", "long_name", "units") if array.text(key)}
+                in_file = values[::-1] if is_reversed else values
+                axes.append({"name": dim, "attrs": attrs, "values": in_file.tolist(), "is_reversed": is_reversed})
+        return [] if is_canonical else axes
 
     def during(self, days: np.ndarray) -> "Field":
         file_slices = assign(by_preference({file_slice.header for file_slice in self.file_slices}), [self.name], days)

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from intake_esm import esm_datastore
 
 T = TypeVar("T")
+RecipeType = TypeVar("RecipeType", bound="Recipe")
 Month = Annotated[int, Field(ge=1, le=12)]
 
 
@@ -115,25 +116,7 @@ class Recipe(RecipeSection):
             raise RecipeError(str(error)) from error
         if not isinstance(content, dict):
             raise RecipeError(f"{path} is not a recipe: it has no keys. `deepesd init` writes one to start from")
-        for assignment in [*overrides, *([f"cluster.workers={workers}"] if workers is not None else [])]:
-            yamltext.override(content, assignment)
-        content = {"name": path.stem} | _without_blanks(content)
-        if workdir or "workdir" not in content:
-            content["workdir"] = yamltext.Typed(workdir or content["name"])
-        context = {"folder": path.resolve().parent}
-        try:
-            recipe = cls.model_validate(content, context=context)
-            of_folders = list(inherited(recipe))
-            for (*sections, key), value in of_folders:
-                place: Any = content
-                for name in sections:
-                    place = place.setdefault(name, {})
-                place[key] = value
-            return cls.model_validate(content, context=context) if of_folders else recipe
-        except ValidationError as error:
-            lines = explain(error, cls)
-            listed_lines = lines[0] if len(lines) == 1 else "".join(f"\n  {line}" for line in lines)
-            raise RecipeError(f"{path}: {listed_lines}") from None
+        return recipe_of(cls, content, path, overrides=overrides, workdir=workdir, workers=workers)
 
     @field_validator("models", mode="before")
     @classmethod
@@ -214,6 +197,37 @@ class Recipe(RecipeSection):
             if (shared := sources.get("*")) and (shared.units or shared.variable) and count > 1:
                 raise ValueError(f"{key}: `units` and `variable` describe one variable, so give a source per variable")
         return self
+
+
+def recipe_of(
+    kind: type[RecipeType],
+    content: dict[str, Any],
+    path: Path,
+    *,
+    overrides: Sequence[str],
+    workdir: str | PathLike[str] | None,
+    workers: int | None,
+) -> RecipeType:
+    """Check the keys of a recipe, as if they stood in the file `path`. The rest is as for `Recipe.load`."""
+    for assignment in [*overrides, *([f"cluster.workers={workers}"] if workers is not None else [])]:
+        yamltext.override(content, assignment)
+    content = {"name": path.stem} | _without_blanks(content)
+    if workdir or "workdir" not in content:
+        content["workdir"] = yamltext.Typed(workdir or content["name"])
+    context = {"folder": path.resolve().parent}
+    try:
+        recipe = kind.model_validate(content, context=context)
+        of_folders = list(inherited(recipe))
+        for (*sections, key), value in of_folders:
+            place: Any = content
+            for name in sections:
+                place = place.setdefault(name, {})
+            place[key] = value
+        return kind.model_validate(content, context=context) if of_folders else recipe
+    except ValidationError as error:
+        lines = explain(error, kind)
+        listed_lines = lines[0] if len(lines) == 1 else "".join(f"\n  {line}" for line in lines)
+        raise RecipeError(f"{path}: {listed_lines}") from None
 
 
 def required(value: T | None, key: str, purpose: str) -> T:

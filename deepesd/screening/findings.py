@@ -80,7 +80,8 @@ class Finding:
     @property
     def summary(self) -> str:
         dates = f"on {iso(self.first)}" if self.first == self.last else f"from {iso(self.first)} to {iso(self.last)}"
-        return f"{self.subject}: {self.variable} in {self.file}, {dates}, {self.what}"
+        whose = f"{self.subject}: " if self.subject else ""
+        return f"{whose}{self.variable} in {self.file}, {dates}, {self.what}"
 
     def __str__(self) -> str:
         cause, way_out = KINDS[self.kind]

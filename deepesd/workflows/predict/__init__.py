@@ -1,0 +1,1 @@
+"""`predict`: downscale plain predictor files into one NetCDF file."""
