@@ -56,9 +56,15 @@ def import_model(
     ],
     units: Annotated[str | None, typer.Option(help="K, 'kg m-2 s-1' or 1, if not degC, mm/day or %.")] = None,
     channels_last: Annotated[bool, _flag("--channels-last", "Its input is (batch, lat, lon, channel).")] = False,
-    north_first: Annotated[bool, _flag("--north-first", "Its rows run from north to south.")] = False,
+    north_first: Annotated[bool, _flag("--north-first", "Its rows run from north to south, in and out.")] = False,
+    input_north_first: Annotated[bool, _flag("--input-north-first", "Only the input's rows do.")] = False,
+    output_north_first: Annotated[bool, _flag("--output-north-first", "Only the output's rows do.")] = False,
     by_column: Annotated[bool, _flag("--by-column", "Its sites run column by column, as in R.")] = False,
     interleaved: Annotated[bool, _flag("--interleaved", "Its output is (batch, site, parameter).")] = False,
+    wet_threshold: Annotated[float, typer.Option(metavar="MM", help="What its training took off a wet day.")] = 0.99,
+    check: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Its own predictions from the reanalysis, to compare with.")
+    ] = None,
     overwrite: Annotated[bool, _flag("--overwrite", "Replace the model that is there.")] = False,
     workdir: Workdir = None,
     workers: WorkerCount = None,
@@ -73,10 +79,10 @@ def import_model(
 
     outputs = tuple(head.lower().replace("_", "-").replace(",", " ").split())
     layout = NetworkLayout(
-        channels_last=channels_last, north_first=north_first, by_column=by_column, interleaved=interleaved
+        channels_last=channels_last, input_north_first=north_first or input_north_first, output_north_first=north_first or output_north_first, by_column=by_column, interleaved=interleaved
     )
     loaded = load(recipe, workdir, workers, settings)
-    folder = import_model(loaded, model, network, outputs=outputs, units=units, layout=layout, overwrite=overwrite)
+    folder = import_model(loaded, model, network, outputs=outputs, units=units, layout=layout, wet_threshold=wet_threshold, check=check, overwrite=overwrite)
     print(f"{model}: {folder}")
 
 

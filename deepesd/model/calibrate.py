@@ -8,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from deepesd.model.dependence import fit_dependence
+from deepesd.model.distributions import least_wet
 from deepesd.model.folder import NETWORK
 from deepesd.model.metadata import ModelMetadata
 from deepesd.model.runner import batches, open_session, run_network
@@ -56,11 +57,13 @@ def calibrated(
         del scores  # on a large target, they hold hundreds of megabytes
         with threadpool_limits(1):  # the rounding must not depend on the cores at hand
             dependence = fit_dependence(residuals, *metadata.site_lat_lon())
-    wet_logit = wet_thresholds(logits, targets[:, 0]) if distribution.has_dry_days else None
+    wet_logit = None
+    if distribution.has_dry_days:
+        wet_logit = wet_thresholds(logits, targets[:, 0], least_wet(distribution.wet_threshold))
     return replace(metadata, wet_logit=wet_logit, dependence=dependence)
 
 
-def wet_thresholds(logits: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def wet_thresholds(logits: np.ndarray, observed: np.ndarray, wet_day: float = WET_DAY) -> np.ndarray:
     """Per site, the quantile of the predicted logit at the observed share of dry days. Both are (days, sites)."""
     thresholds = np.empty(logits.shape[1], np.float32)
     width = max(_BLOCK_VALUES // len(logits), 1)
@@ -70,7 +73,7 @@ def wet_thresholds(logits: np.ndarray, observed: np.ndarray) -> np.ndarray:
         known = np.isfinite(amounts)
         ordered = np.sort(np.where(known, logits[:, block], np.inf), axis=0)
         count = known.sum(axis=0)
-        dry_share = (amounts < WET_DAY).sum(axis=0) / count
+        dry_share = (amounts < wet_day).sum(axis=0) / count
         position, sites = dry_share * (count - 1), np.arange(len(count))
         below, above = (ordered[rounded(position).astype(int), sites] for rounded in (np.floor, np.ceil))
         quantile = below + position % 1 * (above - below)

@@ -54,6 +54,7 @@ class Distribution(ABC):
     parameters: tuple[str, ...]
     sampling_modes: tuple[str, ...]  # the first is the default
     has_dry_days = False  # its first parameter is the logit of a wet day
+    wet_threshold = GAMMA_OFFSET  # mm; where there are dry days, what a wet day has beyond its drawn amount
 
     @property
     def can_be_drawn(self) -> bool:
@@ -129,9 +130,9 @@ class Gaussian(Distribution):
 
 
 class BernoulliGamma(Distribution):
-    """A day is wet with probability p, and then has 0.99 mm plus a gamma-distributed amount.
+    """A day is wet with probability p, and then has the wet threshold plus a gamma-distributed amount.
 
-    `normal_score` and `quantile` describe the amounts of wet days.
+    Only an imported network has another threshold than 0.99 mm. `normal_score` and `quantile` describe wet days.
     """
 
     name = "bernoulli-gamma"
@@ -139,24 +140,28 @@ class BernoulliGamma(Distribution):
     sampling_modes = ("stochastic-amount", "deterministic", "stochastic", "coherent")
     has_dry_days = True
 
+    def __init__(self, wet_threshold: float = GAMMA_OFFSET) -> None:
+        self.wet_threshold = wet_threshold
+
     def starting_values(self, site_means: SiteMeans) -> StartingValues:
         wet = site_means(lambda rain: np.where(np.isnan(rain), np.nan, rain >= WET_DAY)).clip(1e-3, 1 - 1e-3)
-        mean = site_means(_excess).clip(1e-2)
-        mean_log = site_means(lambda rain: np.log(_excess(rain)))
+        mean = site_means(self._excess).clip(1e-2)
+        mean_log = site_means(lambda rain: np.log(self._excess(rain)))
         shape = gamma_shape(np.log(mean) - mean_log).clip(0.3, 3)
         return StartingValues(np.stack([np.log(wet / (1 - wet)), np.log(shape), np.log(mean / shape)], axis=1))
 
     def mean(self, parameters: np.ndarray) -> np.ndarray:
-        return wet_probability(parameters) * (np.exp(parameters[:, :, 1] + parameters[:, :, 2]) + GAMMA_OFFSET)
+        return wet_probability(parameters) * (np.exp(parameters[:, :, 1] + parameters[:, :, 2]) + self.wet_threshold)
 
     def normal_score(self, parameters: np.ndarray, values: np.ndarray) -> np.ndarray:
         from scipy import special
 
-        probability = special.gammainc(np.exp(parameters[:, :, 1]), _excess(values) * np.exp(-parameters[:, :, 2]))
+        in_scales = self._excess(values) * np.exp(-parameters[:, :, 2])
+        probability = special.gammainc(np.exp(parameters[:, :, 1]), in_scales)
         return special.ndtri(np.clip(probability, 1e-5, 1 - 1e-5))
 
     def quantile(self, parameters: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        return np.exp(log_gamma_quantile(parameters[:, :, 1], scores) + parameters[:, :, 2]) + GAMMA_OFFSET
+        return np.exp(log_gamma_quantile(parameters[:, :, 1], scores) + parameters[:, :, 2]) + self.wet_threshold
 
     def sample(self, parameters: np.ndarray, draws: Draws) -> np.ndarray:
         if draws.mode == "stochastic":
@@ -173,8 +178,12 @@ class BernoulliGamma(Distribution):
         else:
             amounts = draws.gamma(np.exp(log_shape), counts=wet.sum(axis=(1, 2))) * np.exp(log_scale)
         values = np.zeros(wet.shape, np.float32)
-        values.put(where, amounts + GAMMA_OFFSET)
+        values.put(where, amounts + self.wet_threshold)
         return values
+
+    def _excess(self, rain: np.ndarray) -> np.ndarray:
+        """The amount that the gamma describes; NaN on dry days."""
+        return np.where(rain >= least_wet(self.wet_threshold), np.maximum(rain - self.wet_threshold, 1e-3), np.nan)
 
 
 class Gamma(Distribution):
@@ -250,11 +259,26 @@ DISTRIBUTIONS = {
 }
 
 
-def distribution_named(name: str) -> Distribution:
+def distribution_named(name: str, wet_threshold: float = GAMMA_OFFSET) -> Distribution:
     """The table's entry for a name, or an error that lists the names."""
     if name not in DISTRIBUTIONS:
         raise InputError(f"the distribution {name!r} is unknown; known are {', '.join(DISTRIBUTIONS)}")
-    return DISTRIBUTIONS[name]
+    return DISTRIBUTIONS[name] if wet_threshold == GAMMA_OFFSET else BernoulliGamma(wet_threshold)
+
+
+def least_wet(wet_threshold: float) -> float:
+    """Give the least observed amount, in mm, that a network with this threshold counts as wet."""
+    return WET_DAY if wet_threshold == GAMMA_OFFSET else max(wet_threshold - (1 - WET_DAY), 1 - WET_DAY)
+
+
+def chance_of_1_mm(distribution: Distribution, parameters: np.ndarray) -> np.ndarray:
+    """As `wet_probability`, for the wet day that scores and indices count, whatever the network's threshold."""
+    if distribution.wet_threshold >= GAMMA_OFFSET:
+        return wet_probability(parameters)
+    from scipy import special
+
+    in_scales = (1 - distribution.wet_threshold) * np.exp(-parameters[:, :, 2])
+    return wet_probability(parameters) * special.gammaincc(np.exp(parameters[:, :, 1]), in_scales)
 
 
 def wet_probability(parameters: np.ndarray) -> np.ndarray:
@@ -265,11 +289,6 @@ def wet_probability(parameters: np.ndarray) -> np.ndarray:
 def _mean_and_variance(site_means: SiteMeans) -> tuple[np.ndarray, np.ndarray]:
     mean = site_means(lambda values: values)
     return mean, site_means(lambda values: (values - mean) ** 2) + 1e-4
-
-
-def _excess(rain: np.ndarray) -> np.ndarray:
-    """The amount that the gamma describes; NaN on dry days."""
-    return np.where(rain >= WET_DAY, rain - GAMMA_OFFSET, np.nan)
 
 
 def log_gamma_quantile(log_shape: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -18,9 +18,10 @@ from deepesd.model.weather.generator import WeatherGenerator
 from deepesd.regrid.grid import Grid
 from deepesd.storage import digest, sha256, write_json
 from deepesd.targets import target_variable
-from deepesd.variables import lookup
+from deepesd.variables import GAMMA_OFFSET, lookup
 
-# Version 2 adds weather generators, and 3 their full calibration. A model is written in the lowest that holds it.
+# Version 2 adds weather generators, and 3 their full calibration or a wet threshold of its own. A model is written in
+# the lowest that holds it.
 FORMAT_VERSION = 3
 NETWORK, CARD, STATISTICS = "model.onnx", "model.json", "statistics.nc"
 _CELL = ("channel", "predictor_y", "predictor_x")
@@ -56,7 +57,7 @@ def write_folder(folder: Path, metadata: ModelMetadata) -> None:
                 if dim not in file.dimensions:
                     file.createDimension(dim, size)
             file.createVariable(name, values.dtype, dims, fill_value=False)[...] = values
-    card = {
+    card: dict[str, Any] = {
         "format_version": 1 + bool(metadata.weather) + metadata.is_fully_calibrated,
         "variables": metadata.variables,
         "distribution": metadata.distribution.name,
@@ -74,6 +75,8 @@ def write_folder(folder: Path, metadata: ModelMetadata) -> None:
         "station_ids": metadata.target.station_ids,
         "files": {path.name: sha256(path) for path in sorted(folder.iterdir())},
     }
+    if metadata.distribution.wet_threshold != GAMMA_OFFSET:
+        card |= {"format_version": 3, "wet_threshold": metadata.distribution.wet_threshold}
     provenance = {"deepesd_version": __version__} | metadata.provenance.as_json()
     if names := metadata.target.station_names:
         provenance["station_names"] = names
@@ -154,7 +157,8 @@ def _metadata(card: dict[str, Any], arrays: dict[str, np.ndarray]) -> ModelMetad
     dependence = None
     if "loadings" in arrays:
         dependence = Dependence(arrays["loadings"], arrays["knots"], arrays["knot_weights"])
-    distribution, weather = distribution_named(card["distribution"]), []
+    distribution = distribution_named(card["distribution"], card.get("wet_threshold", GAMMA_OFFSET))
+    weather = []
     for prefix in (f"weather_{variable}_" for variable in card["variables"]):
         if own := {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}:
             weather.append(WeatherGenerator.from_arrays(own, distribution))

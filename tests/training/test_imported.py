@@ -30,14 +30,16 @@ def foreign(path, heads, shape=("n", 2, 4, 5)):
     return path
 
 
-@pytest.mark.parametrize("flags", list(itertools.product([False, True], repeat=5)))
+@pytest.mark.parametrize("flags", list(itertools.product([False, True], repeat=6)))
 def test_every_layout_gives_the_same_parameters(tmp_path, flags):
     *arrangement, with_sea = flags
     layout = NetworkLayout(*arrangement)
     ours = np.random.default_rng(0).normal(size=(2, 4, 5, 2, 5, 6))  # channel, y, x, parameter, row, column
     weights, land = ours, np.isin(np.arange(30), DATA.site_index).reshape(5, 6) | with_sea
-    if layout.north_first:
-        weights, land = weights[:, ::-1, :, :, ::-1], land[::-1]
+    if layout.input_north_first:
+        weights = weights[:, ::-1]
+    if layout.output_north_first:
+        weights, land = weights[:, :, :, :, ::-1], land[::-1]
     if layout.by_column:
         weights, land = weights.swapaxes(4, 5), land.T
     weights = weights[..., land]

@@ -20,6 +20,11 @@ from deepesd.training.export.graph import INPUT, Graph, remove_model
 _OLDEST_OPSET = 8
 _FLOATS = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16)
 _PREFIX = "imported/"
+_RANDOM = {"RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike", "Multinomial", "Bernoulli"}
+_WHY_NO_NOISE = (
+    "Its values would change with each run, whatever the seed, and would then be sampled a second time. Export the "
+    "network in evaluation mode, and end it at the parameters of its distribution"
+)
 
 
 @dataclass(frozen=True)
@@ -27,13 +32,14 @@ class NetworkLayout:
     """How the foreign network arranges its numbers. The defaults are those of our own networks."""
 
     channels_last: bool = False  # the input is (batch, height, width, channels)
-    north_first: bool = False  # rows run from north to south, in the input and in the output
+    input_north_first: bool = False  # rows run from north to south
+    output_north_first: bool = False
     by_column: bool = False  # sites run down each column in turn, as R and Fortran store a (lat, lon) array
     interleaved: bool = False  # each site's parameters lie together, rather than each parameter's sites
 
 
 def wrap_model(
-    source: Path, head: ForeignHead, layout: NetworkLayout, data: TrainingData, folder: Path
+    source: Path, head: ForeignHead, layout: NetworkLayout, data: TrainingData, folder: Path, *, is_checked: bool = True
 ) -> dict[str, Any]:
     """Write `folder/model.onnx`, and return a report like that of a fit. `data` gives the shapes."""
     model, path, sample = _load(source), folder / NETWORK, data.sample(3)
@@ -43,7 +49,7 @@ def wrap_model(
     parameters = sum(math.prod(tensor.dims) for tensor in model.graph.initializer if tensor.data_type in _FLOATS)
 
     graph, value = Graph(), INPUT
-    if layout.north_first:
+    if layout.input_north_first:
         value = graph.add("Gather", value, np.arange(sample.shape[2])[::-1], axis=2)
     if layout.channels_last:
         value = graph.add("Transpose", value, perm=[0, 2, 3, 1])
@@ -58,7 +64,8 @@ def wrap_model(
     head.write(graph, [graph.add("Gather", flat, pick[:, None], axis=1) for pick in picks.swapaxes(0, 1)])
     graph.save(path, sample.shape[1:], picks.shape, host=model)
     try:
-        head.check(source, open_session(path).run(None, {INPUT: data.sample(64)})[0])
+        if is_checked:
+            head.check(source, open_session(path).run(None, {INPUT: data.sample(64)})[0])
     except InputError:
         remove_model(path)
         raise
@@ -76,11 +83,14 @@ def _load(source: Path) -> onnx.ModelProto:
     opset = max((used.version for used in model.opset_import if used.domain in ("", "ai.onnx")), default=0)
     if not model.graph.node or opset < _OLDEST_OPSET:
         raise InputError(f"{source} holds no ONNX network of opset {_OLDEST_OPSET} or later: export it again")
+    nodes = [*model.graph.node, *(node for function in model.functions for node in function.node)]
+    if random := sorted(_RANDOM.intersection(node.op_type for node in nodes)):
+        raise InputError(f"{source} draws its own random numbers ({', '.join(random)}). {_WHY_NO_NOISE}")
     return model
 
 
 def _arranged(inputs: np.ndarray, layout: NetworkLayout) -> np.ndarray:
-    inputs = inputs[:, :, ::-1] if layout.north_first else inputs
+    inputs = inputs[:, :, ::-1] if layout.input_north_first else inputs
     return np.ascontiguousarray(np.moveaxis(inputs, 1, -1) if layout.channels_last else inputs)
 
 
@@ -122,6 +132,10 @@ def _output_sizes(source: Path, entry: onnx.ValueInfoProto, inputs: np.ndarray) 
         if any(np.shape(output)[:1] != (len(batch),) for output in outputs):
             shapes = ", ".join(str(np.shape(output)) for output in outputs)
             raise InputError(f"{source} gives {shapes} for {len(batch)} days: the batch must be the first axis")
+    # Dropout in training mode, and random nodes inside a branch or a loop, show only when they run.
+    again = session.run(None, {entry.name: inputs.astype(kind)})
+    if not all(np.array_equal(*pair, equal_nan=True) for pair in zip(outputs, again, strict=True)):
+        raise InputError(f"{source} draws its own random numbers: the same day gives two results. {_WHY_NO_NOISE}")
     return [output[0].size for output in outputs]
 
 
@@ -139,7 +153,7 @@ def _picks(source: Path, sizes: list[int], head: ForeignHead, layout: NetworkLay
     place = data.site_index
     if len(data.target_shape) == 2:
         row, column = np.unravel_index(place, data.target_shape)
-        row = data.target_shape[0] - 1 - row if layout.north_first else row
+        row = data.target_shape[0] - 1 - row if layout.output_north_first else row
         place = np.ravel_multi_index((row, column), data.target_shape, order="F" if layout.by_column else "C")
     count = sum(sizes) // fields
     if count != cells:

@@ -21,7 +21,7 @@ from deepesd.evaluate.validation import FOLDS, TEST
 from deepesd.inputs.models import TrainedModel, fold_networks, fold_runners
 from deepesd.inputs.observations import observed
 from deepesd.inputs.reanalysis import Reanalysis
-from deepesd.model.distributions import wet_probability
+from deepesd.model.distributions import chance_of_1_mm
 from deepesd.model.draws import Sampling
 from deepesd.publish.saving import open_predictions, save
 from deepesd.read.field import Field, labelled, lazy_stack
@@ -151,7 +151,7 @@ class Hindcast:
         for batch in predict(self.networks, year, days):
             parts = [batch.sample(replace(sampling, mode="deterministic")), batch.sample(sampling)]
             if batch.metadata.distribution.has_dry_days:
-                parts.append(wet_probability(batch.parameters))
+                parts.append(chance_of_1_mm(batch.metadata.distribution, batch.parameters))
             batches.append(np.concatenate(parts, axis=1))
         return self.model.runner.on_grid(np.concatenate(batches))
 
