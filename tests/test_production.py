@@ -1,15 +1,19 @@
 """Every recipe in production/ runs, on a small synthetic archive that lies where the recipe looks."""
 
+import itertools
+import runpy
 import shutil
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from deepesd import Recipe, plan, produce, train, verify
 from deepesd.catalog import scan
 from deepesd.days import Period
 from deepesd.demo.weather import Weather
 from deepesd.variables import lookup
+from tests import ml_bench
 from tests.helpers import ROOT, field, write
 
 pytestmark = pytest.mark.slow
@@ -104,7 +108,10 @@ def made_small(recipe):
     return overrides
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "production").glob("*.yaml")), ids=lambda path: path.stem)
+PUBLISHING = sorted(path for path in (ROOT / "production").glob("*.yaml") if path.stem != "ml-bench")
+
+
+@pytest.mark.parametrize("path", PUBLISHING, ids=lambda path: path.stem)
 def test_it_trains_and_publishes(path, beside_data, tmp_path):
     recipe = Recipe.load(
         beside_data(path), overrides=made_small(Recipe.load(path)), workdir=tmp_path / "work", workers=1
@@ -122,3 +129,25 @@ def test_the_protocols_set_up_leaves_only_its_drivers_and_registration_to_ask(be
     path = beside_data(ROOT / "production" / "cordex-esd-europe.yaml")
     asked = plan(Recipe.load(path, workdir=tmp_path / "work")).protocol
     assert [line.partition(":")[0] for line in asked] == ["drivers", "registration"]
+
+
+def test_the_benchmark_gets_its_72_files(tmp_path):
+    data, out = tmp_path / "the data", tmp_path / "out"
+    for domain in ml_bench.GCMS:
+        ml_bench.write_domain(data, domain, years=1, coarse=4, fine=5)
+    script = runpy.run_path(ROOT / "production" / "ml-bench.py")
+    script["main"](data, out, [f"models.{name}.training.max_epochs=1" for name in ("pr", "tasmax")] + ["cluster.workers=1"])
+    assert len(list((out / "predictions").rglob("*.nc"))) == 72
+    for domain, experiment in itertools.product(ml_bench.GCMS, ml_bench.EXPERIMENTS):
+        target = xr.open_dataset(next(data.glob(f"{domain}_domain/train/{experiment}/target/*.nc")))
+        axes = ("y", "x") if domain == "ALPS" else ("lat", "lon")
+        for file in data.glob(f"{domain}_domain/test/*/predictors/*/*.nc"):
+            folder = out / "predictions" / f"{domain}_Domain" / experiment / file.parents[2].name / file.parent.name
+            with xr.open_dataset(folder / f"Predictions_pr_tasmax_{file.name}") as ours, xr.open_dataset(file) as given:
+                assert ours.pr.dims == ours.tasmax.dims == ("time", "member", *axes)
+                assert (ours.sizes["member"], ours.pr.units, ours.tasmax.units) == (5, "mm/day", "K")
+                np.testing.assert_array_equal(ours.time, given.time)
+                for name in {*axes, "lat", "lon"}:
+                    np.testing.assert_allclose(ours[name].values, target[name].values)
+                assert 0.5 < ours.pr.mean(skipna=False) / target.pr.mean() < 2
+                assert abs(ours.tasmax.mean(skipna=False) - target.tasmax.mean()) < 5

@@ -1,5 +1,6 @@
 """A run's predictors as lazy xarray objects. The first year that is asked for fills the cache and takes statistics."""
 
+from deepesd.inputs.gcm import own_variable_coverage
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -156,7 +157,7 @@ def signal_coordinates(run: GcmPredictors, table: pd.DataFrame, experiment: str,
         if recipe.models[name].signal == "driver" and is_trained(recipe, name):
             model = load_model(recipe, name)
             metadata = model.runner.metadata
-            planner = signal_planner(run, table, model)
+            planner = signal_planner(run, model, partial(own_variable_coverage, recipe, table, run.coverage))
             shape = len(metadata.variables), len(metadata.sites)
             correction = _LazyCorrection(planner, experiment)
             values = lazy_stack([(partial(correction.read, own), (len(own), *shape)) for own in years])
