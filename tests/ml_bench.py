@@ -61,14 +61,22 @@ def _predictors(domain, days, weather, cells, has_gaps):
 
 def _target(domain, days, weather, cells):
     toy = weather.observed(np.linspace(41, 45, cells), np.linspace(-1, 3, cells))
-    pr, tas = (np.where(np.isnan(toy[name]), toy[name][:, [cells // 2], [cells // 2]][..., None], toy[name]) for name in ("pr", "tas"))
+    pr, tas = (
+        np.where(np.isnan(toy[name]), toy[name][:, [cells // 2], [cells // 2]][..., None], toy[name])
+        for name in ("pr", "tas")
+    )
     dims, coords = ("time", "lat", "lon"), _axes(*_around(domain, cells, 13))
     if domain == "ALPS":
         km = np.linspace(-790, 790, cells)
-        lon, lat = pyproj.Proj(proj="lcc", lat_1=49.5, lat_0=46, lon_0=10)(*np.meshgrid(km * 1000, km * 1000), inverse=True)
+        lon, lat = pyproj.Proj(proj="lcc", lat_1=49.5, lat_0=46, lon_0=10)(
+            *np.meshgrid(km * 1000, km * 1000), inverse=True
+        )
         dims = ("time", "y", "x")
         coords = {name: (name, km + 2500, {"units": "km", "axis": name.upper()}) for name in "yx"}
-        coords |= {"lat": (dims[1:], lat, {"units": "degrees_north"}), "lon": (dims[1:], lon, {"units": "degrees_east"})}
+        coords |= {
+            "lat": (dims[1:], lat, {"units": "degrees_north"}),
+            "lon": (dims[1:], lon, {"units": "degrees_east"}),
+        }
     mapped = {"grid_mapping": "Lambert_Conformal"} if domain == "ALPS" else {}
     fields = {
         "pr": (dims, pr.astype("f4"), mapped or {"units": "mm/day"}),
@@ -89,7 +97,10 @@ def write_domain(root, domain, *, years, coarse, fine, experiments=EXPERIMENTS, 
     for experiment in experiments:
         name, days, weather = run(GCMS[domain][0], EXPERIMENTS[experiment], domain)
         write(_predictors(domain, days, weather, coarse, False), folder / "train" / experiment / "predictors" / name)
-        write(target := _target(domain, days, weather, fine), folder / "train" / experiment / "target" / f"pr_tasmax_{name}")
+        write(
+            target := _target(domain, days, weather, fine),
+            folder / "train" / experiment / "target" / f"pr_tasmax_{name}",
+        )
         orography = target.tasmax[0].drop_vars("time").rename("orog").assign_attrs(units="m")
         write(orography, folder / "train" / experiment / "predictors" / "Static_fields.nc")
     for horizon in horizons:
@@ -97,4 +108,7 @@ def write_domain(root, domain, *, years, coarse, fine, experiments=EXPERIMENTS, 
             for gcm in GCMS[domain]:
                 name, days, weather = run(gcm, [HORIZONS[horizon]], domain + case)
                 has_gaps = domain == "SA" and case == "imperfect"
-                write(_predictors(domain, days, weather, coarse, has_gaps), folder / "test" / horizon / "predictors" / case / name)
+                write(
+                    _predictors(domain, days, weather, coarse, has_gaps),
+                    folder / "test" / horizon / "predictors" / case / name,
+                )

@@ -79,10 +79,24 @@ def import_model(
 
     outputs = tuple(head.lower().replace("_", "-").replace(",", " ").split())
     layout = NetworkLayout(
-        channels_last=channels_last, input_north_first=north_first or input_north_first, output_north_first=north_first or output_north_first, by_column=by_column, interleaved=interleaved
+        channels_last=channels_last,
+        input_north_first=north_first or input_north_first,
+        output_north_first=north_first or output_north_first,
+        by_column=by_column,
+        interleaved=interleaved,
     )
     loaded = load(recipe, workdir, workers, settings)
-    folder = import_model(loaded, model, network, outputs=outputs, units=units, layout=layout, wet_threshold=wet_threshold, check=check, overwrite=overwrite)
+    folder = import_model(
+        loaded,
+        model,
+        network,
+        outputs=outputs,
+        units=units,
+        layout=layout,
+        wet_threshold=wet_threshold,
+        check=check,
+        overwrite=overwrite,
+    )
     print(f"{model}: {folder}")
 
 

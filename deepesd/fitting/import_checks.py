@@ -48,7 +48,9 @@ def import_doubts(
         (folder := room / "tried").mkdir()
         wrap_model(source, head, tried, data, folder, is_checked=False)
         session = open_session(folder / NETWORK)
-        parts = [session.run(None, {"predictors": data.inputs[rows[part]]})[0] for part in batches(days, observed.shape[2])]
+        parts = [
+            session.run(None, {"predictors": data.inputs[rows[part]]})[0] for part in batches(days, observed.shape[2])
+        ]
         parameters = np.concatenate(parts)
         del session
         shutil.rmtree(folder)
@@ -99,8 +101,8 @@ def _threshold_doubts(source: Path, given: float, chance: float, observed: np.nd
     best = min(shares, key=lambda threshold: abs(shares[threshold] - chance))
     if abs(shares[given] - chance) > max(_OTHER_SHARE, 2 * abs(shares[best] - chance)):
         yield (
-            f"{source.name} expects rain on {chance:.0%} of days. {shares[given]:.0%} were observed to reach {given} mm, "
-            f"and {shares[best]:.0%} to reach {best} mm. If it was trained with that, give --wet-threshold {best}"
+            f"{source.name} expects rain on {chance:.0%} of days. {shares[given]:.0%} reached {given} mm, "
+            f"and {shares[best]:.0%} reached {best} mm. If it was trained with that, give --wet-threshold {best}"
         )
 
 

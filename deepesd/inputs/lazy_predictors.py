@@ -1,6 +1,5 @@
 """A run's predictors as lazy xarray objects. The first year that is asked for fills the cache and takes statistics."""
 
-from deepesd.inputs.gcm import own_variable_coverage
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -17,7 +16,7 @@ from deepesd.downscaling.signal import AnchoredSignal, Signal, SignalPlanner, by
 from deepesd.errors import InputError
 from deepesd.harmonize.context import context_names
 from deepesd.harmonize.monthly import Adjustment, standardized_by
-from deepesd.inputs.gcm import catalog_table, find_driving_runs, signal_planner
+from deepesd.inputs.gcm import catalog_table, find_driving_runs, own_variable_coverage, signal_planner
 from deepesd.inputs.models import chosen, is_trained, load_model
 from deepesd.inputs.reanalysis import Reanalysis
 from deepesd.model.metadata import Predictors, ReanalysisStatistics

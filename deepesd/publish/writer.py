@@ -229,7 +229,7 @@ def packed_file(path: Path, header: FileHeader) -> Iterator[Callable[[np.ndarray
     file.close()
 
 
-def deflated(values: np.ndarray) -> Iterator[bytes]:
+def deflated(values: np.ndarray) -> Iterator[bytearray]:
     """Yield each map of (steps, *grid) values as the chunk that a field of `add_field` stores."""
     shuffled = np.empty((4, values[0].size), np.uint8)
     for step in np.ascontiguousarray(values, "<f4").view(np.uint8).reshape(len(values), -1, 4):

@@ -1,19 +1,19 @@
 """`import-model`: a model folder around a network that was trained elsewhere."""
 
 import logging
-from deepesd.fitting.import_checks import compared_with_source, import_doubts
-from deepesd.model.runner import Runner
 from dataclasses import replace
 from pathlib import Path
 
 from deepesd.compute.executor import Executor
 from deepesd.errors import InputError
 from deepesd.fitting.fits import complete_model, set_aside
+from deepesd.fitting.import_checks import compared_with_source, import_doubts
 from deepesd.fitting.review import review_data
 from deepesd.inputs.models import chosen, folder_of, keep_methods, sampling_mode
 from deepesd.inputs.reanalysis import Reanalysis
 from deepesd.inputs.training_set import TrainingSet
 from deepesd.model.distributions import distribution_named
+from deepesd.model.runner import Runner
 from deepesd.recipe.schema import Recipe
 from deepesd.storage import atomic, locked, scratch, sha256
 from deepesd.training.export.foreign_head import ForeignHead
@@ -47,7 +47,9 @@ def import_model(
     if destination.exists() and not overwrite:
         raise InputError(f"{destination} already holds a model: use --overwrite to replace it")
     head = ForeignHead(section.variables, outputs, units)
-    if wet_threshold != GAMMA_OFFSET and not (distribution_named(head.distribution).has_dry_days and 0 <= wet_threshold <= 1):
+    if wet_threshold != GAMMA_OFFSET and not (
+        distribution_named(head.distribution).has_dry_days and 0 <= wet_threshold <= 1
+    ):
         raise InputError("--wet-threshold is for a head with a probability of rain, and lies between 0 and 1 mm")
     distribution = distribution_named(head.distribution, wet_threshold)
     sampling_mode(name, section, distribution)

@@ -82,7 +82,9 @@ def test_rows_in_another_order_are_noticed_and_can_be_said(source, tmp_path):
     for wrong in ([], ["--north-first"], ["--output-north-first"]):
         assert "clearly better with --input-north-first alone" in source.imported("tas", "--head=value", *wrong)
     card = (tmp_path / "work" / "models" / "tas" / "model.json").read_text()
-    assert "is not what the imported network gives" in source.imported("tas", "--head=value", "--check", theirs, expect=2)
+    assert "is not what the imported network gives" in source.imported(
+        "tas", "--head=value", "--check", theirs, expect=2
+    )
     assert (tmp_path / "work" / "models" / "tas" / "model.json").read_text() == card
     said = source.imported("tas", "--head=value", "--input-north-first", "--check", theirs)
     assert "holds the model's expected values" in said

@@ -16,7 +16,10 @@ def assert_published(path, root, experiment):
     for name in (name for name in ("tas", "pr") if name in ours):
         files = sorted(root.rglob(f"{name}_*_{experiment}_*_day_*.nc"))
         theirs = [xr.load_dataset(file, decode_times=xr.coders.CFDatetimeCoder(use_cftime=True)) for file in files]
-        assert sum(each.sizes["time"] for each in theirs) == ours[name].size // ours[name].sizes["lat"] // ours.sizes["lon"]
+        assert (
+            sum(each.sizes["time"] for each in theirs)
+            == ours[name].size // ours[name].sizes["lat"] // ours.sizes["lon"]
+        )
         for each in theirs:
             field = ours[name].sel(member=int(each.deepesd_realization)) if "member" in ours[name].dims else ours[name]
             np.testing.assert_array_equal(field.sel(time=each.time), each[name])
@@ -38,7 +41,9 @@ def test_it_gives_what_produce_publishes_on_iberia(data, iberia_recipe, tmp_path
     references = [f"--reference={file}" for file in past]
     deepesd("predict", tmp_path / "models", *future, *references, "-o", tmp_path / "future.nc")
     assert_published(tmp_path / "future.nc", root, "rcp85")
-    assert_published(predict(tmp_path / "models" / "pr", past, tmp_path / "past.nc", reference=past), root, "historical")
+    assert_published(
+        predict(tmp_path / "models" / "pr", past, tmp_path / "past.nc", reference=past), root, "historical"
+    )
 
 
 @pytest.mark.parametrize("signal", ["driver", "quantile-delta"])
@@ -50,7 +55,9 @@ def test_a_signal_that_follows_the_gcm_finds_its_variable_among_the_files(projec
     settings = [f"models.pr.signal={signal}", "models.pr.sampling=stochastic", "cluster.workers=1"]
     del project.content["models"]["tas"]
     root = produce(project.recipe(*settings)).root
-    assert_published(predict(models / "pr", future, tmp_path / "a.nc", reference=past, overrides=settings), root, "rcp85")
+    assert_published(
+        predict(models / "pr", future, tmp_path / "a.nc", reference=past, overrides=settings), root, "rcp85"
+    )
     command = ["predict", models / "pr", *future[:2], "-o", tmp_path / "b.nc", f"--set={settings[0]}"]
     error = deepesd(*command, *(f"--reference={file}" for file in past), expect=2).stderr
     assert "needs the run's own pr among the files" in error
@@ -59,8 +66,20 @@ def test_a_signal_that_follows_the_gcm_finds_its_variable_among_the_files(projec
 def test_files_without_names_are_keyed_by_member_and_experiment(project, models, tmp_path):
     runs = project.gcm()
     root = produce(project.recipe()).root
-    plain = [write(xr.load_dataset(file, decode_times=False).drop_attrs(deep=False), tmp_path / f"{n}.nc") for n, file in enumerate(runs)]
-    command = ["predict", models / "tas", *plain[2:], "--model", models / "pr", "-o", tmp_path / "out" / "a.nc", "--workers=1"]
+    plain = [
+        write(xr.load_dataset(file, decode_times=False).drop_attrs(deep=False), tmp_path / f"{n}.nc")
+        for n, file in enumerate(runs)
+    ]
+    command = [
+        "predict",
+        models / "tas",
+        *plain[2:],
+        "--model",
+        models / "pr",
+        "-o",
+        tmp_path / "out" / "a.nc",
+        "--workers=1",
+    ]
     deepesd(*command, *(f"--reference={file}" for file in plain[:2]), "--member=A_r1i1p1", "--experiment=rcp85")
     assert_published(tmp_path / "out" / "a.nc", root, "rcp85")
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["a.nc"]
@@ -74,7 +93,7 @@ def test_a_short_forecast_is_taken_as_it_is(models, tmp_path):
     ours, given = xr.load_dataset(tmp_path / "a.nc"), xr.load_dataset(forecast).isel(time=slice(1, None))
     np.testing.assert_array_equal(ours.time, given.time)
     np.testing.assert_allclose(ours.tas, Model.load(models / "tas").predict(given).tas - 273.15, atol=1e-4)
-    np.testing.assert_array_equal(ours.pr, Model.load(models / "pr").predict(given).pr)
+    np.testing.assert_array_equal(ours.pr, Model.load(models / "pr").predict(given, sampling="stochastic-amount").pr)
 
 
 def north_to_south(dataset):
@@ -121,7 +140,15 @@ def test_bad_input_is_named_and_leaves_nothing(project, models, tmp_path):
         ([*future, "--period=1990"], "no day in 1990"),
         ([*future, "--units=tas=F"], "K or degC"),
         ([*future, "--model", models / "tas"], "gives tas, as another does"),
-        ([wrong, write(toy("psl", "2006/2007"), tmp_path / "psl.nc"), *(f"--reference={file}" for file in past), "--experiment=rcp85"], "ta850 in wrong.nc"),
+        (
+            [
+                wrong,
+                write(toy("psl", "2006/2007"), tmp_path / "psl.nc"),
+                *(f"--reference={file}" for file in past),
+                "--experiment=rcp85",
+            ],
+            "ta850 in wrong.nc",
+        ),
     ]:
         error = deepesd("predict", models, *arguments, "--workers=1", "-o", tmp_path / "out" / "a.nc", expect=2).stderr
         assert message in error

@@ -174,7 +174,9 @@ def _sorted_units(units: Mapping[str, str], models: Sequence[TrainedModel]) -> t
             raise InputError(f"{name} can be written in {' or '.join(sorted(possible))}, and not in {given!r}")
     channels = {channel for model in models for channel in model.predictors.channels}
     if unknown := sorted(set(units) - set(of_outputs) - channels):
-        raise InputError(f"--units names {unknown[0]}, and the models know {', '.join(sorted({*channels, *of_outputs}))}")
+        raise InputError(
+            f"--units names {unknown[0]}, and the models know {', '.join(sorted({*channels, *of_outputs}))}"
+        )
     return of_outputs, {name: given for name, given in units.items() if name not in of_outputs}
 
 

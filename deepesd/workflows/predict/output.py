@@ -46,7 +46,7 @@ def write_part(job: Job, statistics: Statistics) -> Part:
             if file.attributes["units"] == quantity.model_units:
                 maps = np.where(maps == writer.FILL, maps, quantity.to_model_units(maps))
             axes = job.runner_of(file).metadata.provenance.target_axes
-            maps = np.flip(maps, [1 + number for number, axis in enumerate(axes) if axis["is_reversed"]])
+            maps = np.flip(maps, tuple(1 + number for number, axis in enumerate(axes) if axis["is_reversed"]))
             for day, chunk in zip(days.tolist(), writer.deflated(maps), strict=True):
                 part.maps.append((file.variable, file.sampling.realization, day, stream.write(chunk)))
     return part
@@ -85,6 +85,8 @@ def lay_out(
                 named["cell_methods"] = f"time: {tables.variables[name]['cell_methods'].split()[-1]}"
                 if attributes[name]["units"] == "mm/day":  # the standard name is tied to its units
                     named["standard_name"] = "lwe_precipitation_rate"
+                if attributes[name]["units"] in ("K", "degC"):
+                    named["units_metadata"] = "temperature: on_scale"
                 writer.add_field(file, name, [*leading, *dims], chunks, {**named, **placed, **attributes[name]})
 
 
