@@ -137,7 +137,7 @@ def test_the_benchmark_gets_its_72_files(tmp_path):
         ml_bench.write_domain(data, domain, years=1, coarse=4, fine=5)
     script = runpy.run_path(ROOT / "production" / "ml-bench.py")
     script["main"](
-        data, out, [f"models.{name}.training.max_epochs=1" for name in ("pr", "tasmax")] + ["cluster.workers=1"]
+        data, out, [f"models.{name}.training.max_epochs=1" for name in ("pr", "tasmax")] + few
     )
     assert len(list((out / "predictions").rglob("*.nc"))) == 72
     for domain, experiment in itertools.product(ml_bench.GCMS, ml_bench.EXPERIMENTS):

@@ -29,7 +29,7 @@ def plan(
     workers: WorkerCount = None,
     settings: Settings = None,
 ) -> None:
-    """Show the usable members, why others are not, and the files to write."""
+    """Show the usable members, the files to write, and what would stop a run."""
     found = deepesd.plan(loaded := load(recipe, workdir, workers, settings), member=member)
     if as_json:
         print(json.dumps(found.as_dict(), indent=2))
@@ -37,6 +37,8 @@ def plan(
         printing.result(found)
     if loaded.ensemble and not found.members and (found.unusable or not found.files):
         raise InputError("no member is usable")
+    if found.problems:
+        raise InputError(f"`train` or `run` would stop: {found.problems[0]}")
 
 
 @app.command()

@@ -47,6 +47,7 @@ class ModelStatus(NamedTuple):
 
     reason: str
     training_set: TrainingSet | None = None
+    problem: str = ""  # why its training data are not at hand
 
 
 def model_statuses(recipe: Recipe, names: Iterable[str], executor: Executor | None) -> dict[str, ModelStatus]:
@@ -62,16 +63,21 @@ def model_statuses(recipe: Recipe, names: Iterable[str], executor: Executor | No
             statuses[name] = ModelStatus("")
             continue
         training_set = None
-        with nullcontext() if executor else suppress(InputError):
+        problem = ""
+        try:
             at_hand = TrainingSet.of(recipe, reanalysis(), recipe.models[name].variables)
             at_hand.fingerprint()  # refuses a reference period that the reanalysis lacks
             training_set = at_hand
+        except InputError as error:
+            if executor:
+                raise
+            problem = str(error)
         earlier = [other for other, status in statuses.items() if status.reason]
         if recipe.periods.folds and earlier and is_trained(recipe, name):
             reason = f"its weather is tied to that of {earlier[0]}, which is to be trained"
         else:
             reason = model_status(recipe, name, training_set, executor)
-        statuses[name] = ModelStatus(reason, training_set)
+        statuses[name] = ModelStatus(reason, training_set, problem)
     return statuses
 
 

@@ -117,7 +117,7 @@ class Observations:
     def grid(self) -> Grid:
         return self.fields[0].grid
 
-    def sites(self, target: Target, days: np.ndarray) -> np.ndarray:
+    def sites(self, target: Target, days: np.ndarray, *, is_quiet: bool = False) -> np.ndarray:
         """Flat positions of the cells inside the box and mask that every variable covers on enough of the days."""
         usable = cells_within(self.grid, target.lon, target.lat)[2] | bool(target.step)
         if target.mask:
@@ -132,7 +132,8 @@ class Observations:
                     f"{field.location}: no site has {field.name} on {target.min_coverage:.0%} "
                     f"of the training days; the best has {coverage.max():.0%}. Check `target` and periods.train"
                 )
-            _name_dropped(field, np.where(usable, 0, coverage), asked & (counts == 0), target.min_coverage)
+            if not is_quiet:
+                _name_dropped(field, np.where(usable, 0, coverage), asked & (counts == 0), target.min_coverage)
             asked = usable
         return np.flatnonzero(usable)
 

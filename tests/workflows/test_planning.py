@@ -1,5 +1,11 @@
 """Which files a plan and a shard open, and how shards divide the work."""
 
+import re
+import shutil
+import numpy as np
+import pandas as pd
+from tests.helpers import deepesd, write
+from tests.project import Project, toy, training_data
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -100,3 +106,31 @@ def test_what_a_plan_has_found_serves_produce(project, opened):
         result = produce_found(finder, executor, overwrite=False)
     assert sorted(result.written) == sorted(result.root / file["path"] for file in planned.files)
     assert opened == []
+
+
+def test_what_train_would_refuse_is_found_and_exits_2(tmp_path):
+    project = Project(tmp_path, tmp_path)
+    project.content |= training_data(tmp_path)
+    project.gcm()
+    days = pd.date_range("2001", "2005-12-31", name="date")
+    pd.DataFrame({"a": 12 + 8 * np.cos(days.dayofyear / 58)}, days).round(1).to_csv(tmp_path / "tas.csv")
+    (tmp_path / "stations.csv").write_text("id,lat,lon\na,41,0\n")
+    write(toy("psl", "2001/2005").map(lambda psl: psl / 100, keep_attrs=True), tmp_path / "hpa.nc")
+    for setting, message in [
+        ("observations={tas: {files: tas.csv, units: K}, pr: observations/pr.nc}", "tas.csv"),
+        ("predictors.reanalysis=[reanalysis/ta.nc, hpa.nc]", "hpa.nc"),
+        ("periods.folds=50", "leave under 30 inside or outside a fold"),
+        ("target.mask=absent.nc", "absent.nc"),
+    ]:
+        key, _, value = setting.partition("=")
+        setting = f"--set={key}={re.sub(r'[a-z/]+[.](nc|csv)', lambda name: str(tmp_path / name[0]), value)}"
+        for command in ("plan", "train"):
+            assert message in deepesd(command, project.path, setting, expect=2).stderr
+    deepesd("train", project.path)
+    deepesd("plan", project.path)
+    shutil.rmtree(tmp_path / "observations")
+    said = deepesd("plan", project.path, expect=2)
+    assert "no file matches" in said.stderr
+    assert "Usable members: 1" in said.stdout
+    del project.content["observations"], project.content["predictors"]
+    deepesd("plan", project.path)

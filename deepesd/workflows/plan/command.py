@@ -1,5 +1,6 @@
-"""`plan`: what would be written and what is missing, from catalogs and file headers alone."""
+"""`plan`: what would be written and what is missing, from catalogs, file headers and a sample of the training data."""
 
+from deepesd.workflows.plan.training import training_problems
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -57,7 +58,7 @@ class Plan(Readable):
     unfilled : list of str
         The keys of `publish` that still hold the template's words.
     problems : list of str
-        What would stop training, or the evaluation run.
+        What would stop training or the evaluation run, as far as the headers and a sample of the values show it.
     conflicts : list of str
         Where new files would stand under the name of another method, which `produce` refuses.
     observations : list of dict
@@ -128,6 +129,8 @@ def plan_found(finder: WorkFinder, executor: Executor) -> Plan:
     recipe = finder.recipe
     problems: list[str] = []
     models, statuses = planned_models(recipe, problems)
+    problems += training_problems(recipe, statuses)
+    observations = _describe_observations(recipe, models, problems)
     work = Work(output_root(recipe), "")
     if recipe.ensemble or evaluation_member(recipe):
         work = finder.find(models, executor)
@@ -151,7 +154,7 @@ def plan_found(finder: WorkFinder, executor: Executor) -> Plan:
         unfilled=[key for key, value in recipe.publish or () if value in _PLACEHOLDERS],
         problems=list(dict.fromkeys(problems)),
         conflicts=list(conflicts(work, to_write, overwrite=False)),
-        observations=_describe_observations(recipe, models),
+        observations=observations,
         protocol=still_asked(recipe, models, usable),
     )
 
@@ -197,12 +200,15 @@ def _site_count(model: PlannedModel) -> int:
     return model.target.size if model.target else 0
 
 
-def _describe_observations(recipe: Recipe, models: list[PlannedModel]) -> list[dict[str, Any]]:
+def _describe_observations(recipe: Recipe, models: list[PlannedModel], problems: list[str]) -> list[dict[str, Any]]:
+    """Read a sample of each observed variable. What would stop a model from learning it is added to `problems`."""
+    to_learn = {variable for model in models if not model.runner for variable in model.variables}
     means = {}
     for variable in dict.fromkeys(variable for model in models for variable in model.variables):
-        with suppress(InputError):  # it is among the problems, if it matters
+        try:
             means[variable] = observed_mean(observed(recipe, variable, recipe.periods.train), recipe.months)
-    to_learn = {variable for model in models if not model.runner for variable in model.variables}
+        except InputError as error:
+            problems += [str(error)] if variable in to_learn else []
     doubts = doubts_about([mean for variable, mean in means.items() if variable in to_learn], recipe)
     return [
         {
@@ -273,7 +279,7 @@ def _training_lines(plan: Plan) -> Iterator[str]:
         yield f"Observed {variable['summary']}"
         if variable["warning"]:
             yield f"  warning: {variable['warning']}"
-    yield from (f"  cannot be trained yet: {problem}" for problem in plan.problems)
+    yield from (f"Cannot be trained: {problem}" for problem in plan.problems)
 
 
 def _member_lines(plan: Plan) -> Iterator[str]:

@@ -33,7 +33,7 @@ from deepesd.publish.writer import identity
 from deepesd.recipe.folder_methods import read_method
 from deepesd.recipe.schema import Recipe, recipe_of, required
 from deepesd.screening.findings import refuse_faults, warn_of_suspects
-from deepesd.storage import atomic, scratch, sweep
+from deepesd.storage import atomic, scratch, sweep_folder
 from deepesd.targets import target_variable
 from deepesd.variables import lookup
 from deepesd.workflows.predict.output import Part, fill, lay_out, write_part
@@ -106,7 +106,7 @@ def predict(
     if output.resolve() in map(Path.resolve, inputs):
         raise InputError(f"{output} is one of the predictor files: write to another")
     content = _recipe_content(_model_folders(_listed(models)), is_corrected=bool(reference))
-    sweep(output.parent)
+    sweep_folder(output.parent)
     with scratch(output.parent) as room:
         recipe = recipe_of(
             Recipe, content, Path("predict"), overrides=overrides, workdir=workdir or room, workers=workers
