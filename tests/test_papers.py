@@ -1,19 +1,21 @@
-"""The commands of docs/papers.md parse and give valid recipes, and those that fit no network run."""
+"""The commands of docs/papers.md give valid recipes at their own size, and run at a small one."""
 
-import re
+import itertools
+import json
 import shlex
 
 import pandas as pd
 import pytest
 import typer
+import xarray as xr
 
 from deepesd import Recipe
 from deepesd.cli.app import registered_app
 from deepesd.training.entry import check_size
 from deepesd.workflows.compare.candidates import candidates
 from deepesd.workflows.compare.trial import chosen_scores
-from tests.helpers import ROOT, deepesd
-from tests.project import training_data
+from tests.helpers import ROOT, deepesd, write
+from tests.project import Project, training_data
 
 pytestmark = pytest.mark.slow
 
@@ -21,13 +23,12 @@ ROWS = [line.split("|")[1:-1] for line in (ROOT / "docs/papers.md").read_text().
     2:
 ]
 COMMANDS = {row[1].strip(): row[2].strip(" `") for row in ROWS}
-CHEAP = [name for name, line in COMMANDS.items() if "glm" in line and not re.search("cnn|unet", line)]
 
 
 def test_every_paper_has_a_row():
     papers = " ".join(row[0] for row in ROWS)
     assert all(name in papers for name in ("Baño-Medina", "Thesis", "Quesada-Chacón", "González-Abad", "Chaudhuri"))
-    assert (len(COMMANDS), len(CHEAP)) == (len(ROWS), 3)
+    assert len(COMMANDS) == len(ROWS)
 
 
 @pytest.mark.parametrize("experiment", COMMANDS)
@@ -47,17 +48,57 @@ def test_a_command_parses_and_its_keys_are_valid(experiment):
             check_size(candidate.network, (20, 32, 32), 1916)
 
 
-@pytest.mark.parametrize("experiment", CHEAP)
-def test_a_command_that_fits_no_network_runs(experiment, project):
-    project.content |= training_data(project.folder)
-    project.gcm()
+def made_small(recipe):
+    """Overrides for one epoch of each network, the two ends of each grid, and the toy climate's years."""
+    small = ["periods.train=2001/2004", "periods.test=2005", "periods.reference=2003/2004", "cligan.iterations=2"]
+    small += ["periods.folds=[2001/2002, 2003/2004]"] if recipe.periods.folds else []
+    for name, model in recipe.models.items():
+        if not model.architecture.startswith("glm"):
+            small += [f"models.{name}.training.max_epochs=1"]
+    for name, section in recipe.compare.items():
+        grids = [{key: values[end] for key, values in section.grid[end].items()} for end in (0, -1)]
+        for grid in grids:
+            grid |= {"filters": 4} if isinstance(grid.get("filters"), int) else {}
+        grids = json.dumps([{key: [value] for key, value in grid.items()} for grid in grids], default=str)
+        small += [f"compare.{name}.grid={grids}", f"compare.{name}.seeds=0", f"compare.{name}.folds=1"]
+    return small
+
+
+def write_job(folder):
+    project = Project(folder, folder)
+    project.content |= training_data(folder) | {"models": {"tas": {}, "pr": {}}, "target": {"lon": [-0.5, 0.5], "lat": [41.5, 42.5]}}
+    tas = xr.load_dataset(folder / "observations" / "tas.nc", decode_times=False)
+    for name, step in (("tasmin", -4), ("tasmax", 5)):
+        write((tas.tas + step).assign_attrs(units="degC").rename(name), folder / "observations" / f"{name}.nc")
+    project.gcm(runs=[("historical", "2003/2005"), ("rcp85", "2006/2007")])
+    for run in (("historical", "1999/2005"), ("rcp85", "2006/2008")):
+        project.file("pr", *run, model="B")
+    project.recipe()
+
+
+@pytest.mark.parametrize("experiment", COMMANDS)
+def test_a_command_runs_at_a_small_size(experiment, once, tmp_path, monkeypatch):
+    path = once("papers", write_job) / "recipe.yaml"
+    monkeypatch.chdir(tmp_path)
     _, name, _, *arguments = shlex.split(COMMANDS[experiment])
-    deepesd(name, project.path, *arguments)
-    work = project.folder / "work"
+    settings = [value for option, value in itertools.pairwise(arguments) if option == "--set"]
+    small = made_small(recipe := Recipe.load(path, overrides=settings))
+    if name == "cligan":
+        small += ["periods={train: 2001/2003, test: 2003/2005}", "ensemble.experiments.rcp85=2006/2008", "target={}"]
+    options = [path, "--workdir", work := tmp_path / "again", *(f"--set={each}" for each in small)]
+    if name == "explain":
+        deepesd("train", *options)
+        arguments = [each.replace("-3.7,40.4", "0,42").replace("2.35,48.85", "0.3,42.3") for each in arguments]
+    deepesd(name, *arguments, *options)
     if name == "compare":
-        assert pd.read_csv(work / "compare/pr.csv")["pr rocss"].nunique() == 2
-    elif "ensemble=null" in arguments:
-        assert {"glm1 (glm1)", "glm4 (glm4)"} <= set(pd.read_csv(work / "reports/validation.csv")["model"])
+        for model in recipe.compare:
+            ranking = pd.read_csv(work / "compare" / f"{model}.csv")
+            assert len(ranking) == 2
+            assert ranking.filter(like="rmse").notna().all(axis=None)
+    elif name == "run":
+        scored = set(pd.read_csv(work / "reports" / "validation.csv")["model"])
+        assert {f"{key} ({model.architecture})" for key, model in recipe.models.items()} <= scored
+        assert (work / "reports" / "ensemble-change.csv").exists() == bool(recipe.ensemble)
     else:
-        found = pd.read_csv(work / "reports/ensemble-change.csv")["ensemble"]
-        assert set(found) == {"Downscaled (GLM4)", "Downscaled (GLMPC)"}
+        made = {"train": "models/pr/model.onnx", "explain": "reports/explain-pr.html", "cligan": "cligan/scores.csv"}
+        assert (work / made[name]).stat().st_size
