@@ -70,4 +70,4 @@ def test_results_read_as_text_in_a_terminal_and_in_a_notebook(project):
     assert result.ok and "4 files written" in str(result) and "4 files checked, 0 errors" in repr(result.verification)
     assert "&lt;b&gt;work" in result._repr_html_() and "<b>" not in result._repr_html_()
     assert repr(report(recipe)).startswith(f"Report: {result.reports[0].path}")
-    assert "`deepesd verify` has notes" in str(result) and "`deepesd verify`" not in str(run(recipe))
+    assert "Read them with `deepesd verify`" in str(result) and "`deepesd verify`" not in str(run(recipe))

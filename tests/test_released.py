@@ -1,5 +1,6 @@
 """Today's code gives what a release gave, bit for bit, and takes what that release stored as up to date."""
 
+import re
 import json
 import os
 import shutil
@@ -86,15 +87,15 @@ def test_every_value_fingerprint_and_model_hash_is_the_same(released):
     then, now = results(released / "then"), results(released / "now")
     assert len(then) > 150
     assert set(then) <= set(now)
-    differing = [(name, key) for name in then if then[name] != now[name] for key in keys_that_differ(then, now, name)]
-    assert differing == []
+    # The release cut spells at New Year, which was wrong.
+    assert [place for place in differences(then, now) if not re.search("/c[dw]d_", place)] == []
 
 
-def keys_that_differ(then, now, name):
-    """A later release may add to a file."""
-    if not isinstance(then[name], dict):
-        return [""]
-    return [key for key, value in then[name].items() if now[name].get(key) != value]
+def differences(then, now, place=""):
+    """Name what differs. A later release may add to a file, and to its groups."""
+    if not isinstance(then, dict) or not isinstance(now, dict):
+        return [] if then == now else [place]
+    return [each for key in then for each in differences(then[key], now.get(key), f"{place}/{key}")]
 
 
 def test_its_models_and_files_are_up_to_date_without_reading_a_source(released, tmp_path, monkeypatch):

@@ -20,6 +20,7 @@ from deepesd.screening.climate import Climate, Relations
 from deepesd.screening.figures import RunFigures
 from deepesd.screening.findings import Finding, accepting, refuse_faults
 from deepesd.screening.predictors import screen_run
+from deepesd.screening.steps import is_of_variability
 from deepesd.storage import digest
 
 if TYPE_CHECKING:
@@ -114,7 +115,8 @@ class Screening:
         stored = self.stored.get_or_compute(lambda: Result(value=asdict(self._judge()))).value
         of_values = accepting((Finding(**each) for each in stored["findings"]), self.accepted)
         if not self.is_predictor:
-            of_values = [replace(each, is_fault=False) if each.kind == "wild" else each for each in of_values]
+            harmless = [each for each in of_values if each.kind == "wild" or is_of_variability(each)]
+            of_values = [replace(each, is_fault=False) if each in harmless else each for each in of_values]
         return Verdict([*self.of_headers, *of_values], stored["relations"], stored["scores"])
 
     def _judge(self) -> Verdict:

@@ -1,5 +1,6 @@
 """Files behind a URL, through fsspec, with a bounded number of tries and no secret in any message."""
 
+import gc
 import json
 import re
 import shutil
@@ -260,12 +261,25 @@ def by_ranges(location: str, options: str) -> IO[bytes]:
     fetch = file.cache.fetcher
 
     def fetch_whole(start: int, end: int) -> bytes:
-        block = fetch(start, end)
+        with garbage_left_alone():
+            block = fetch(start, end)
         _require_size(len(block), max(min(end, file.size) - start, 0))
         return block
 
     file.cache.fetcher = lambda start, end: retried(location, lambda: fetch_whole(start, end), options)
     return file
+
+
+@contextmanager
+def garbage_left_alone() -> Iterator[None]:
+    """While h5py holds its lock and waits for fsspec's thread, that thread would hang if it freed an h5py object."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _require_size(received: int, expected: int | None) -> None:

@@ -144,6 +144,11 @@ def steps(run: RunFigures) -> Iterator[Finding]:
         stacked[:, max(row - 10 * int(years[0].months.max()), 0) : row + 11 * int(years[0].months.max())] = 0
 
 
+def is_of_variability(finding: Finding) -> bool:
+    """Whether a step is in the change from day to day or from cell to cell, as retreating ice makes at the surface."""
+    return finding.kind == "step" and finding.label.startswith("Monthly change")
+
+
 def _coherence(table: _Months) -> np.ndarray:
     """Estimate how much of a month's variability is left in a year's mean, for each column."""
     yearly = table.compared(1, 1)

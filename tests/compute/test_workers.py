@@ -8,7 +8,8 @@ from types import SimpleNamespace
 import netCDF4
 import pytest
 
-from deepesd import progress, worker
+from deepesd import progress
+from deepesd.compute import worker
 from deepesd.compute.executor import Executor, Task
 from deepesd.recipe.sections import Cluster
 

@@ -70,6 +70,7 @@ def test_errors_are_in_the_units_that_they_name_and_compound_days_are_counted():
 )
 def test_the_verdict_follows_the_figures(ours, words):
     section = baseline_section(errors(**{QDM: 0.2, OURS: ours}))
-    (verdict,) = section.warnings if ours > 0.2 else section.results
+    (verdict,) = section.results
+    assert [each.message for each in section.warnings] == [verdict] * (ours > 0.2)
     assert words in verdict
     assert ("It loses in mean of tas" in verdict) == (ours > 0.2)

@@ -102,16 +102,18 @@ def test_a_year_that_lacks_a_day_gives_no_index():
     values = np.zeros((len(days), 2))
     values[days == 20011231], values[days == 20030101], values[days == 20040101] = 40, 30, 20
     values[days == 20030704, 0] = np.nan
-    assert list(complete_years(TimeIndex(days, "standard"))) == [2003, 2004]
+    assert [days[year][0] for year in complete_years(TimeIndex(days, "standard"))] == [20030101, 20040101]
     found = summary_of(values, "tasmax", days, "2001/2004")
     np.testing.assert_allclose(found.extremes.sel(extreme="txx")[0], [20, 25], atol=1e-4)
     assert list(found.year) == [2002, 2003, 2004]
 
 
 @pytest.mark.parametrize(("months", "seasons"), [((1, 2, 12), []), ((1, 2, 3, 11, 12), ["DJF"])])
-def test_winters_alone_give_no_yearly_extremes(months, seasons):
+def test_winters_alone_give_the_extremes_of_each_whole_winter(months, seasons):
     days = days_of("2001/2004", months=months)
-    found = summary_of(weather("pr", days), "pr", days, "2001/2004", months=months)
-    assert found.extremes.size
-    assert found.extremes.isnull().all()
+    values = weather("pr", days)
+    found = summary_of(values, "pr", days, "2001/2004", months=months)
+    winters = days // 10000 + (days // 100 % 100 > 6)
+    wettest = np.mean([values[winters == year].max(axis=0) for year in (2002, 2003, 2004)], axis=0)
+    np.testing.assert_allclose(found.extremes.sel(extreme="rx1day")[0], wettest.ravel(), rtol=1e-5)
     assert list(found.season) == seasons

@@ -39,7 +39,7 @@ def test_a_mean_far_from_the_gcms_is_a_warning_that_opens_the_report(project, na
     assert f"the observed {name} has a mean of" in caplog.text
     validate(recipe)
     first_item = (recipe.workdir / "reports/validation.html").read_text().split("<li>")[1]
-    assert first_item.startswith(f"The observed {name} has a mean of")
+    assert first_item.startswith(f"<strong>Warning:</strong> The observed {name} has a mean of")
 
 
 def test_one_daily_variable_is_not_both_extremes_but_an_hourly_one_is(project):

@@ -72,6 +72,6 @@ def test_impossible_steps_are_refused(tmp_path):
     write(field(), tmp_path / "tas.nc")
     with pytest.raises(InputError, match="fewer than two cells"):
         observed(recipe(tmp_path, observations="tas.nc", target={"lat": [41, 43], "step": 4}), "tas", None)
-    grid = {"lon": [0, 9], "lat": [0, 9], "step": 1e-300}
+    grid = {"lon": [0, 9], "lat": [0, 9], "step": 1e-3}
     with pytest.raises(InputError, match="the limit is"):
         stated_predictors(recipe(tmp_path, predictors={"variables": "psl", "grid": grid}))

@@ -1,3 +1,4 @@
+from deepesd.read.remote import garbage_left_alone
 import io
 import json
 import os
@@ -140,7 +141,8 @@ def test_the_identity_of_a_local_file_is_that_of_the_first_release(tmp_path):
 
 
 def references_to(path, target):
-    return SingleHdf5ToZarr(io.BytesIO(path.read_bytes()), url=str(target), inline_threshold=0).translate()
+    with garbage_left_alone():  # kerchunk waits for zarr's thread in the same way
+        return SingleHdf5ToZarr(io.BytesIO(path.read_bytes()), url=str(target), inline_threshold=0).translate()
 
 
 @pytest.mark.parametrize("remote_target", [False, True])

@@ -101,8 +101,8 @@ def test_stations_are_named_when_dropped_or_worst_and_can_be_excluded(data, tmp_
     path = data.parent / "recipes/aemet-winters.yaml"
     settings += ["periods.folds=null"]
     said = deepesd("train", path, *(f"--set={each}" for each in settings)).stderr
-    assert f"station {gappy} (" in said
-    assert f"station {faulty}: pr in pr.csv" in said
+    assert f"({gappy}) (" in said
+    assert f"({faulty}): pr in pr.csv" in said
     validate(Recipe.load(path, overrides=settings))
     page = (tmp_path / "work/reports/validation.html").read_text()
     assert "Findings in the inputs" in page

@@ -56,8 +56,8 @@ def test_the_report_holds_what_the_daily_files_hold(project, models, tmp_path):
 
     page = written.path.read_text()
     assert (
-        page.index("Precipitation (pr): ")
-        < page.index("Needs attention")
+        page.index("Needs attention")
+        < page.index("Precipitation (pr): ")
         < page.index("<details>")
         < page.index("<img")
     )
