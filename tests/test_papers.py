@@ -66,13 +66,19 @@ def made_small(recipe):
 
 def write_job(folder):
     project = Project(folder, folder)
-    project.content |= training_data(folder) | {"models": {"tas": {}, "pr": {}}, "target": {"lon": [-0.5, 0.5], "lat": [41.5, 42.5]}}
-    tas = xr.load_dataset(folder / "observations" / "tas.nc", decode_times=False)
+    project.content |= training_data(folder) | {
+        "models": {"tas": {}, "pr": {}},
+        "target": {"lon": [-0.5, 0.5], "lat": [41.5, 42.5]},
+    }
+    tas, rain = (xr.load_dataset(folder / "observations" / f"{name}.nc", decode_times=False) for name in ("tas", "pr"))
+    later = rain.isel(time=slice(365)).assign_coords(
+        time=rain.time[:365].copy(data=rain.time[:365] + rain.sizes["time"])
+    )
+    write(later, folder / "observations" / "pr_2006.nc")  # CliGAN needs six years
     for name, step in (("tasmin", -4), ("tasmax", 5)):
         write((tas.tas + step).assign_attrs(units="degC").rename(name), folder / "observations" / f"{name}.nc")
     project.gcm(runs=[("historical", "2003/2005"), ("rcp85", "2006/2007")])
-    for run in (("historical", "1999/2005"), ("rcp85", "2006/2008")):
-        project.file("pr", *run, model="B")
+    project.file("pr", "historical", "2001/2006", model="B", member="r1i1p1f1")
     project.recipe()
 
 
@@ -84,7 +90,11 @@ def test_a_command_runs_at_a_small_size(experiment, once, tmp_path, monkeypatch)
     settings = [value for option, value in itertools.pairwise(arguments) if option == "--set"]
     small = made_small(recipe := Recipe.load(path, overrides=settings))
     if name == "cligan":
-        small += ["periods={train: 2001/2003, test: 2003/2005}", "ensemble.experiments.rcp85=2006/2008", "target={}"]
+        small += [
+            "periods={train: 2001/2003, test: 2004/2006}",
+            "ensemble.experiments={historical: 2001/2006}",
+            "target={}",
+        ]
     options = [path, "--workdir", work := tmp_path / "again", *(f"--set={each}" for each in small)]
     if name == "explain":
         deepesd("train", *options)

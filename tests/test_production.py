@@ -136,9 +136,8 @@ def test_the_benchmark_gets_its_72_files(tmp_path):
     for domain in ml_bench.GCMS:
         ml_bench.write_domain(data, domain, years=1, coarse=4, fine=5)
     script = runpy.run_path(ROOT / "production" / "ml-bench.py")
-    script["main"](
-        data, out, [f"models.{name}.training.max_epochs=1" for name in ("pr", "tasmax")] + few
-    )
+    few = ["predictors.variables=[ua850, hus850, ta700, zg500]", "cluster.workers=1"]
+    script["main"](data, out, [f"models.{name}.training.max_epochs=1" for name in ("pr", "tasmax")] + few)
     assert len(list((out / "predictions").rglob("*.nc"))) == 72
     for domain, experiment in itertools.product(ml_bench.GCMS, ml_bench.EXPERIMENTS):
         target = xr.open_dataset(next(data.glob(f"{domain}_domain/train/{experiment}/target/*.nc")))

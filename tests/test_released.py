@@ -1,8 +1,8 @@
 """Today's code gives what a release gave, bit for bit, and takes what that release stored as up to date."""
 
-import re
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys

@@ -88,7 +88,7 @@ def outdated_models(recipe: Recipe, executor: Executor, model: str | None = None
     outdated = []
     statuses = model_statuses(recipe, chosen(recipe, model), executor)
     _refuse_known_faults(recipe, statuses)
-    for name, (reason, training_set) in statuses.items():
+    for name, (reason, training_set, _) in statuses.items():
         if not training_set:  # it has a `path`, or is imported
             continue
         if recipe.periods.test and recipe.periods.test.overlaps(training_set.period):

@@ -1,4 +1,3 @@
-from deepesd.read.remote import garbage_left_alone
 import io
 import json
 import os
@@ -16,6 +15,7 @@ from kerchunk.hdf import SingleHdf5ToZarr
 
 from deepesd import InputError, open_field
 from deepesd.read import remote
+from deepesd.read.remote import garbage_left_alone
 from deepesd.read.store import Asset, identity, open_store
 from deepesd.storage import digest
 from tests.helpers import field, write

@@ -41,7 +41,7 @@ def run(member, variable, experiment, level, wobble=0.0):
     ],
 )
 def test_a_change_follows_its_driver_only_if_the_years_show_it(variable, ours, drivers, wobble, expected):
-    runs = [run(member, variable, "historical", 10) for member in (OWN, DRIVER)]
+    runs = [run(OWN, variable, "historical", 10, wobble), run(DRIVER, variable, "historical", 10)]
     runs += [run(OWN, variable, "rcp85", ours, wobble), run(DRIVER, variable, "rcp85", drivers)]
     [verdict] = verdicts(combine(runs, None, STATION))
     assert verdict.endswith(expected)

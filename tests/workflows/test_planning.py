@@ -2,14 +2,11 @@
 
 import re
 import shutil
-import numpy as np
-import pandas as pd
-from tests.helpers import deepesd, write
-from tests.project import Project, toy, training_data
-import shutil
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from deepesd import plan, produce
@@ -20,6 +17,8 @@ from deepesd.read import store
 from deepesd.recipe.sections import Cluster
 from deepesd.workflows.plan.command import plan_found
 from deepesd.workflows.produce import produce_found
+from tests.helpers import deepesd, write
+from tests.project import Project, toy, training_data
 
 RUNS = [("historical", "2003/2005"), ("rcp85", "2006/2012")]
 

@@ -1,9 +1,7 @@
 """`plan`: what would be written and what is missing, from catalogs, file headers and a sample of the training data."""
 
-from deepesd.workflows.plan.training import training_problems
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +29,7 @@ from deepesd.screening.findings import FaultError, accepting, refuse_faults, sus
 from deepesd.targets import target_variable
 from deepesd.workflows.plan.memory import memory_lines, memory_needed
 from deepesd.workflows.plan.protocol import still_asked
+from deepesd.workflows.plan.training import training_problems
 
 if TYPE_CHECKING:
     from intake_esm import esm_datastore
