@@ -1,8 +1,9 @@
-"""Time `plan` and `produce` beside a plain script or a release: `speed.py FOLDER [CASE...]`.
+"""Time `plan`, `produce` and `export` beside a plain script or a release: `speed.py FOLDER [CASE...]`.
 
 Synthetic archives of up to 9 GB each are written under FOLDER, and kept for the next run.
 """
 
+import json
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from pathlib import Path
 import deflate
 import h5py
 import numpy as np
+import xarray as xr
 from archive import Workload, build, with_members
 from timing import Timing, Version, gigabytes_in, measure, show, versions
 
@@ -118,14 +120,12 @@ def weather(root: Path) -> None:
 
 def members(root: Path) -> None:
     """100 members in 4,000 files: `plan`, and one shard beside that member in an archive of its own."""
-    baseline, ours = versions(root)
-    alone = trained(root / "day", Workload(), baseline, ours)
+    ours = versions(root)[1]
+    alone = trained(root / "day", Workload(), ours)
     recipe, shard = with_members(alone, 100), ("--shard", "50/100")
-    before = show(f"members: plan, {baseline.name}", measure(baseline.command("plan", recipe), repeats=1))
-    show("members: plan", measure(ours.command("plan", recipe), [ours.workdir(recipe) / "cache"]), before)
-    show("members: plan again", measure(ours.command("plan", recipe)), before)
+    show("members: plan", measure(ours.command("plan", recipe), [ours.workdir(recipe) / "cache"]))
+    show("members: plan again", measure(ours.command("plan", recipe)))
     one = show("members: one member alone", produce(ours, alone, empty=("cache",)))
-    show(f"members: one shard, {baseline.name}", produce(baseline, recipe, *shard, empty=("cache",), repeats=1), one)
     show("members: one shard", produce(ours, recipe, *shard, empty=("cache",)), one)
     show("members: one shard, with nothing left", measure(ours.command("produce", recipe, *shard)), one)
 
@@ -142,16 +142,15 @@ def growth(root: Path) -> None:
 
 def gpu(root: Path) -> None:
     """The CPU seconds that are left to the worker of a stand-in GPU, with a filled cache."""
-    recipe = trained(root / "day", Workload(), *versions(root))
+    ours = versions(root)[1]
+    recipe = trained(root / "day", Workload(), ours)
     for label, settings in (("one realization", []), ("ten coherent ones", TEN_COHERENT)):
-        for version in versions(root):
-            shutil.rmtree(version.workdir(recipe) / "output", ignore_errors=True)
-            script = [*version.python(), Path(__file__).with_name("stand_in.py"), recipe]
-            arguments = [f"workdir={version.workdir(recipe)}", *settings]
-            printed = subprocess.run([*script, *arguments], check=True, stdout=subprocess.PIPE, text=True).stdout
-            on_gpu, elsewhere = map(float, printed.split()[-2:])
-            title = f"gpu: stand-in, {label}, {version.name}"
-            print(f"{title:52}{on_gpu:7.2f} CPU s on its worker, {elsewhere:.2f} on the others", flush=True)
+        shutil.rmtree(ours.workdir(recipe) / "output", ignore_errors=True)
+        script = [*ours.python(), Path(__file__).with_name("stand_in.py"), recipe]
+        arguments = [f"workdir={ours.workdir(recipe)}", *settings]
+        printed = subprocess.run([*script, *arguments], check=True, stdout=subprocess.PIPE, text=True).stdout
+        on_gpu, elsewhere = map(float, printed.split()[-2:])
+        print(f"{f'gpu: stand-in, {label}':52}{on_gpu:7.2f} CPU s on its worker, {elsewhere:.2f} on the others")
 
 
 def years(root: Path) -> None:
@@ -162,21 +161,40 @@ def years(root: Path) -> None:
 
 
 def sites(root: Path) -> None:
-    """100,000 sites: the baseline's full output layers, whose training takes 11 GB, beside those of rank 128."""
-    baseline, ours = versions(root)
-    recipe = trained(root / "sites", Workload(years=1, latitudes=24, sites=100_000, training_years=1), baseline)
-    measure(ours.command("train", recipe, *flags(RANK)), repeats=1)
-    before = None
-    for label, version, settings in ((baseline.name, baseline, []), ("rank 128", ours, RANK)):
-        timing = produce(version, recipe, *flags(settings), empty=("cache",), repeats=1)
-        sizes = (f"{name} {gigabytes_in(version.workdir(recipe) / name):.2f} GB" for name in ("models", "output"))
-        before = show(f"sites: {label}", timing, before, ", ".join(sizes))
+    """3,258 sites, and 100,000 with rank 128, beside the memory that `plan` expects."""
+    ours = versions(root)[1]
+    large = Workload(years=1, latitudes=24, sites=100_000, training_years=1)
+    for folder, workload, settings in (("day", Workload(), []), ("sites", large, flags(RANK))):
+        recipe, label = build(root / folder, workload), f"sites: {workload.sites:,}"
+        shutil.rmtree(ours.workdir(recipe), ignore_errors=True)
+        printed = subprocess.run(ours.command("plan", recipe, "--json", *settings), check=True, stdout=subprocess.PIPE)
+        expected = {step: f"plan: {size / 1e9:.2f} GB" for step, size in json.loads(printed.stdout)["memory"].items()}
+        show(f"{label}, train", measure(ours.command("train", recipe, *settings), repeats=1), remark=expected["train"])
+        timing = produce(ours, recipe, *settings, empty=("cache",), repeats=1)
+        sizes = (f"{name} {gigabytes_in(ours.workdir(recipe) / name):.2f} GB" for name in ("models", "output"))
+        show(f"{label}, produce", timing, remark=", ".join([expected["produce"], *sizes]))
+
+
+def export(root: Path) -> None:
+    """The series of 100 places from 10 members, beside `xarray.open_mfdataset` with `sel`."""
+    ours = versions(root)[1]
+    recipe = with_members(trained(root / "day", Workload(), ours), 10)
+    produce(ours, recipe, repeats=1)
+    output, places = ours.workdir(recipe) / "output", root / "places.csv"
+    land = xr.open_dataset(next(output.rglob("tas_*.nc"))).tas[0].to_series().dropna().sample(100, random_state=0)
+    land.reset_index()[["lon", "lat"]].rename_axis("name").to_csv(places)
+    script = [sys.executable, Path(__file__).with_name("plain_export.py"), output, places, root / "plain.csv"]
+    plain = show("export: xarray, with pandas's CSV", measure(script))
+    reading = show("export: xarray, only reading", measure(script[:-1]))
+    timing = measure([*ours.python(), "-m", "deepesd", "export", output, "--places", places, "-o", root / "ours.csv"])
+    show("export: beside all of that", timing, plain)
+    show("export: beside its reading alone", timing, reading)
 
 
 CASES = {
     "day": standard,
     **{layout: partial(beside_plain, layout=layout) for layout in ("level", "long", "classic")},
-    **{case.__name__: case for case in (methods, weather, members, growth, gpu, years, sites)},
+    **{case.__name__: case for case in (methods, weather, members, growth, gpu, years, sites, export)},
 }
 
 if __name__ == "__main__":
