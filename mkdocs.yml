@@ -30,18 +30,18 @@ nav:
   - Start here:
       - Overview: index.md
       - Your own data: own-data.md
-      - A worked example: example.md
       - Before you publish: before-you-publish.md
+      - If you were given an ensemble: receiving.md
   - How to:
       - Read station tables: stations.md
       - Read other formats and catalogs: sources.md
       - Deal with faults in the inputs: screening.md
       - Choose a model: choosing.md
-      - Add humidity, wind and radiation: variables.md
       - Run on a cluster: hpc.md
       - Publish: publishing.md
-      - Keep an ensemble: keeping.md
+      - Extend or correct an ensemble: keeping.md
       - Derive monthly means and indices: derived.md
+      - Use plain files and imported networks: predict.md
       - Work in Python: python.md
       - Repeat the papers: papers.md
   - Explanations:
