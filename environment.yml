@@ -12,4 +12,4 @@ dependencies:
   - pytorch>=2.8
   - pip
   - pip:
-      - .[train,hpc,grib,indices]
+      - .[train,fetch,hpc,grib,indices]

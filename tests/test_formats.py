@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import xarray as xr
 
-from deepesd import Model, Recipe, open_ensemble, verify
+from deepesd import Model, Recipe, open_ensemble, predict, verify
 from deepesd.publish.records import State, default_version, output_status, records
 
 VERSION_1 = Path(__file__).parent / "formats" / "1"
@@ -39,3 +39,12 @@ def test_a_model_with_weather_gives_the_values_that_it_gave():
     assert float(stored.max()) * 86400 > 5
     predicted = Model.load(VERSION_2 / "model").predict(predictors, sampling="weather").pr
     xr.testing.assert_allclose(predicted, stored, rtol=1e-3, atol=1e-9)
+
+
+def test_a_fully_calibrated_model_repeats_its_method_and_its_values(tmp_path):
+    folder = VERSION_1.with_name("3")
+    ours = xr.load_dataset(predict(folder / "model", VERSION_2 / "predictors.nc", tmp_path / "a.nc", workers=1)).pr
+    stored = xr.load_dataset(folder / "predicted.nc").pr
+    assert (ours.deepesd_sampling, ours.sizes["member"]) == ("weather", 2)
+    assert float(stored.max()) * 86400 > 5
+    xr.testing.assert_allclose(ours, stored, rtol=1e-3, atol=1e-9)

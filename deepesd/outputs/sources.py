@@ -15,7 +15,7 @@ from deepesd.catalog.members import Member
 from deepesd.compute.executor import Task
 from deepesd.days import Period, describe_days, is_among, iso
 from deepesd.downscaling.harmonize import HarmonizationWindow, Harmonizer, plan_harmonization
-from deepesd.downscaling.job import Method
+from deepesd.downscaling.job import Job, Method, OutputFile, RunId
 from deepesd.downscaling.predict import Networks
 from deepesd.downscaling.predictors import GcmPredictors, PredictorSeries
 from deepesd.downscaling.signal import Signal, SignalPlanner
@@ -25,6 +25,7 @@ from deepesd.inputs.models import PlannedModel, TrainedModel, fold_networks, lis
 from deepesd.inputs.reanalysis import Reanalysis
 from deepesd.outputs.datasets import follows_rain_rate
 from deepesd.publish.attributes import DriverAttributes
+from deepesd.publish.profiles import Tables
 from deepesd.recipe.schema import Recipe, required
 from deepesd.storage import digest
 
@@ -52,6 +53,25 @@ class JobInputs:
     sources: list[tuple[str, Period]]
     methods: dict[str, Method]
     origins: dict[str, Origin]
+
+    def job(
+        self, root: Path, run: RunId, days: np.ndarray, files: list[OutputFile], *, tables: Tables, device: str
+    ) -> Job:
+        """Make the job that writes those of the files whose model is trained."""
+        return Job(
+            root=root,
+            run=run,
+            days=days,
+            predictors=self.predictors,
+            harmonizer=self.harmonizer,
+            methods=self.methods,
+            files=[file for file in files if file.model in self.methods],
+            tables=tables,
+            device=device,
+            reading=self.reading,
+            statistics=self.statistics,
+            sources=self.sources,
+        )
 
 
 def gcm_driver(coverage: Coverage, experiment: str) -> DriverAttributes:

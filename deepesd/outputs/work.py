@@ -191,21 +191,8 @@ class WorkFinder:
             files = [_file_of(each, work.version, days, origins.get(each.model.name, Origin())) for each in datasets]
             work.files += files
             if inputs:
-                job = Job(
-                    root=work.root,
-                    run=run,
-                    days=days,
-                    predictors=inputs.predictors,
-                    harmonizer=inputs.harmonizer,
-                    methods=inputs.methods,
-                    files=[file for file in files if file.model in inputs.methods],
-                    tables=datasets[0].tables,
-                    device=self.recipe.cluster.device,
-                    reading=inputs.reading,
-                    statistics=inputs.statistics,
-                    sources=inputs.sources,
-                )
-                work.jobs.append(job)
+                device = self.recipe.cluster.device
+                work.jobs.append(inputs.job(work.root, run, days, files, tables=datasets[0].tables, device=device))
 
 
 def screenings_of(planners: Mapping[TrainedModel, SignalPlanner]) -> Iterator[Screening]:

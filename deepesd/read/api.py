@@ -93,7 +93,7 @@ def open_field(
     if isinstance(files, xr.Dataset | xr.DataArray):
         assets = [_given_asset(files, stated, unnamed=name or variable)]
     else:
-        assets = assets_of(_patterns(files), stated)
+        assets = assets_of(as_names(files), stated)
     regrid = None
     if like is not None:
         pattern = _given_asset(like, Asset("")) if isinstance(like, xr.Dataset | xr.DataArray) else fspath(like)
@@ -102,7 +102,8 @@ def open_field(
     return Field.of(find_headers(assets, [variable]), variable, span, regrid=regrid).lazy()
 
 
-def _patterns(files: Name | Sequence[Name]) -> list[str]:
+def as_names(files: Name | Sequence[Name]) -> list[str]:
+    """List one or several paths, globs or URLs as text."""
     return [fspath(file) for file in ([files] if isinstance(files, str | PathLike) else files)]
 
 

@@ -166,6 +166,17 @@ class Grid:
         return f"{size} ({extent(self.lat, self.lon)})"
 
 
+def parse_point(text: str, option: str) -> tuple[float, float]:
+    """Read the longitude and latitude that a command's option gives."""
+    try:
+        lon, lat = map(float, text.split(","))
+    except ValueError:
+        lon = lat = np.nan
+    if not (abs(lon) <= 360 and abs(lat) <= 90):
+        raise InputError(f"{option} {text}: write LON,LAT in degrees, as in {option} -3.7,40.4")
+    return lon, lat
+
+
 def station_label(station_id: str, name: str) -> str:
     """Name a station in words that no spreadsheet takes for a number."""
     return f"{name} ({station_id})" if name else f"station {station_id}"

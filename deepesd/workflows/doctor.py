@@ -13,6 +13,7 @@ from deepesd.model.runner import CUDA_WAY_OUT
 
 _OPTIONAL = {
     "torch": "to train networks, install the `train` extra; the GLMs and `produce` need none",
+    "intake-esgf": "for `deepesd fetch`, install the `fetch` extra",
     "xclim": "for `deepesd derive`, install the `indices` extra",
     "cfgrib": "for GRIB files, install the `grib` extra",
     "dask-jobqueue": "for cluster.kind slurm or pbs, install the `hpc` extra",

@@ -18,7 +18,7 @@ from deepesd.model.folder import NETWORK
 from deepesd.model.metadata import ModelMetadata
 from deepesd.model.runner import Runner
 from deepesd.recipe.schema import Recipe
-from deepesd.regrid.grid import extent, unit_vectors, wrap
+from deepesd.regrid.grid import extent, parse_point, unit_vectors, wrap
 from deepesd.reports.explanation import write_explanation
 from deepesd.reports.page import Report
 from deepesd.reports.stored import credit, report_path
@@ -133,12 +133,7 @@ def _inside_the_network(
 
 
 def _nearest_site(metadata: ModelMetadata, place: str) -> int:
-    try:
-        east, north = map(float, place.split(","))
-    except ValueError:
-        east = north = np.nan
-    if not (abs(east) <= 360 and abs(north) <= 90):
-        raise InputError(f"--site {place}: write LON,LAT in degrees, as in --site -3.7,40.4")
+    east, north = parse_point(place, "--site")
     lat, lon = metadata.site_lat_lon()
     points = unit_vectors(lat, lon)
     apart = np.linalg.norm(points - unit_vectors(np.array(north), np.array(east)), axis=1)

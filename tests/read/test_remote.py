@@ -133,7 +133,7 @@ def test_the_identity_of_zarr_follows_its_values(server, tmp_path, place, versio
     assert identity(asset) != before
 
 
-def test_the_identity_of_a_local_file_is_that_of_the_first_release(tmp_path):
+def test_the_identity_of_a_local_file_is_that_of_format_1(tmp_path):
     path = write(field(), tmp_path / "a.nc")
     stamp = [[("a.nc", path.stat().st_size, path.stat().st_mtime_ns)]]
     assert identity(Asset(str(path), format="netcdf", storage_options='{"anon": true}')) == digest(stamp, None, None, 0)

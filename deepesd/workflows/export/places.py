@@ -14,7 +14,7 @@ from shapely.geometry import shape
 from deepesd.errors import InputError
 from deepesd.read.stations.headings import with_role
 from deepesd.read.stations.positions import positions_in
-from deepesd.regrid.grid import Grid, extent, unit_vectors, wrap
+from deepesd.regrid.grid import Grid, extent, parse_point, unit_vectors, wrap
 from deepesd.text import parse_table, read_text
 
 _EARTH_RADIUS = 6371  # km
@@ -39,22 +39,13 @@ class Wanted:
 
     @classmethod
     def of(cls, at: Sequence[str], places: Path | None, stations: Sequence[str], regions: Path | None) -> "Wanted":
-        points = {f"lon {lon:g}, lat {lat:g}": (lon, lat) for lon, lat in map(_point, at)}
+        typed = [parse_point(text, "--at") for text in at]
+        points = {f"lon {lon:g}, lat {lat:g}": (lon, lat) for lon, lat in typed}
         points |= _unique(_listed_points(places), places) if places else {}
         return cls(points, stations, _unique(_shapes(regions), regions) if regions else {})
 
     def __bool__(self) -> bool:
         return bool(self.points or self.stations or self.regions)
-
-
-def _point(text: str) -> tuple[float, float]:
-    try:
-        lon, lat = map(float, text.split(","))
-    except ValueError:
-        lon = lat = np.nan
-    if not (abs(lon) <= 360 and abs(lat) <= 90):
-        raise InputError(f"--at {text}: write LON,LAT in degrees, as in --at -3.7,40.4")
-    return lon, lat
 
 
 def _unique(named: Iterator[tuple], path: Path) -> dict:

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +29,7 @@ from deepesd.publish.names import file_spans
 from deepesd.publish.profiles import CORDEX, Tables, load_tables, profile_for
 from deepesd.publish.records import Record
 from deepesd.publish.writer import identity
+from deepesd.read.api import Name, as_names
 from deepesd.recipe.folder_methods import read_method
 from deepesd.recipe.schema import Recipe, recipe_of, required
 from deepesd.screening.findings import refuse_faults, warn_of_suspects
@@ -39,7 +39,6 @@ from deepesd.variables import lookup
 from deepesd.workflows.predict.output import Part, fill, lay_out, write_part
 
 log = logging.getLogger(__name__)
-Name = str | PathLike[str]
 _NOON = 720  # minutes
 
 
@@ -101,11 +100,11 @@ def predict(
     output = Path(output)
     if output.suffix != ".nc" or output.is_dir():
         raise InputError(f"{output}: the output is a NetCDF file, so its name must end in .nc")
-    run = PlainRun.of(_listed(files), _listed(reference), member=member, experiment=experiment, units={})
+    run = PlainRun.of(as_names(files), as_names(reference), member=member, experiment=experiment, units={})
     inputs = [Path(asset.location) for assets in run.experiments.values() for asset in assets]
     if output.resolve() in map(Path.resolve, inputs):
         raise InputError(f"{output} is one of the predictor files: write to another")
-    content = _recipe_content(_model_folders(_listed(models)), is_corrected=bool(reference))
+    content = _recipe_content(_model_folders(as_names(models)), is_corrected=bool(reference))
     sweep_folder(output.parent)
     with scratch(output.parent) as room:
         recipe = recipe_of(
@@ -117,10 +116,6 @@ def predict(
         asked = Period.parse(str(period)) if period else None
         _write(output, room, recipe, trained, replace(run, units=of_predictors), period=asked, units=of_outputs)
     return output
-
-
-def _listed(names: Name | Sequence[Name]) -> list[str]:
-    return [fspath(name) for name in ([names] if isinstance(names, str | PathLike) else names)]
 
 
 def _model_folders(given: Sequence[str]) -> dict[str, Path]:
@@ -258,22 +253,10 @@ def _jobs(
         run_id = RunId(run.member.id, experiment, coverage.calendar)
         for span in file_spans(days):
             if is_among(days[span], wanted.get(experiment, days[:0])).any():
+                files = list(_fields(recipe, models, run_id, days[span], output.name, units))
                 inputs = gcm_inputs(gcm, planners, experiment, days[span])
-                yield Job(
-                    root=output.parent,
-                    run=run_id,
-                    days=days[span],
-                    predictors=inputs.predictors,
-                    harmonizer=inputs.harmonizer,
-                    methods=inputs.methods,
-                    files=list(_fields(recipe, models, run_id, days[span], output.name, units)),
-                    tables=tables,
-                    device=recipe.cluster.device,
-                    reading=inputs.reading,
-                    statistics=inputs.statistics,
-                    sources=inputs.sources,
-                    screenings=tuple(screening.task for screening in screenings),
-                )
+                job = inputs.job(output.parent, run_id, days[span], files, tables=tables, device=recipe.cluster.device)
+                yield replace(job, screenings=tuple(screening.task for screening in screenings))
 
 
 def _own_variable(run: PlainRun, predictors: Coverage, variable: str) -> Coverage:
