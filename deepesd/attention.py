@@ -59,7 +59,11 @@ _CONCERNS = {
     "unchecked change": ("change", "note", "Add the GCM's own variable to the catalogs."),
     "untested signal": ("change", "note", "Run `deepesd perfect-model`."),
     "no baseline": ("change", "warning", "Add the historical run to `ensemble.experiments`."),
-    "few GCMs": ("change", "note", "Add GCMs to the catalogs; `deepesd fetch --dry-run` lists those on ESGF."),
+    "few GCMs": (
+        "change",
+        "note",
+        "Add GCMs to the catalogs, or name them in `ensemble.select` and run `deepesd fetch`.",
+    ),
     "short period": ("change", "note", "Downscale periods of twenty years or more."),
     "extrapolation": ("range", "warning", "Set `signal: quantile-delta` or `anchored`, or drop that predictor."),
 }

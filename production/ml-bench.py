@@ -38,9 +38,9 @@ def main(data: Path, out: Path, settings: list[str]) -> None:
         for file in sorted(domain.glob("test/*/predictors/*/*.nc")):
             horizon, case = file.parents[2].name, file.parent.name
             output = folder / horizon / case / f"Predictions_pr_tasmax_{file.name}"
-            newest_model = max(card.stat().st_mtime for card in models.glob("*/model.json"))
+            newest_model = max(each.stat().st_mtime for each in models.glob("*/*.json"))
             if not output.exists() or output.stat().st_mtime < newest_model:
-                print(deepesd.predict(models, file, output, units={"pr": "mm/day"}), flush=True)
+                print(deepesd.predict(models, file, output, units={"pr": "mm/day"}, overrides=settings), flush=True)
 
 
 if __name__ == "__main__":

@@ -67,14 +67,18 @@ class PlainRun:
         )
 
     def cover(self, request: Request, period: Period | None) -> Coverage:
-        """Take all the days that the files hold. `period` narrows the experiments that it reaches."""
+        """Take all the days that the files hold, unless the request gives their experiment a period.
+
+        `period` narrows them too if nothing is corrected. A slow change needs the years around those that are wanted.
+        """
         files = {name: self._opened(name, request) for name in self.experiments}
         calendar = common_calendar([header for held in files.values() for header in held.origins])
         request = replace(request, baseline=self.past)
         coverage = Coverage(self.member, request, files, calendar, past_variant=self.past_variant)
         for name in (name for name, assets in self.experiments.items() if assets):
             days = self._held_days(coverage, name)
-            coverage.days[name] = days[period.contains(days)] if period and period.contains(days).any() else days
+            span = request.experiments.get(name, None if request.reference else period)
+            coverage.days[name] = days[span.contains(days)] if span and span.contains(days).any() else days
         if request.reference:
             coverage.reference_days = days_covered(coverage, "the reference period", self.past, request.reference)
         return coverage

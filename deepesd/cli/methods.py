@@ -114,7 +114,7 @@ def predict(
     ] = None,
     period: Annotated[str | None, typer.Option(metavar="START/END", help="Only these days.")] = None,
     member: Annotated[str | None, typer.Option(metavar="NAME", help="The member that keys the draws.")] = None,
-    experiment: Annotated[str | None, typer.Option(metavar="NAME", help="The experiment that keys the draws.")] = None,
+    experiment: Annotated[str | None, typer.Option(metavar="NAME", help="The files' experiment, as ssp585.")] = None,
     units: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=UNITS", help="Of a predictor or of an output, as pr=mm/day. Repeatable."),

@@ -32,8 +32,11 @@ def batches(days: np.ndarray, sites: int) -> list[slice]:
 
     Rounding can depend on a batch's size, so nothing about a run, such as its workers, may decide it.
     """
-    months_each = 3 if sites <= _MANY_SITES else 1
-    return runs_of(month_count_of(days) // months_each)
+    return runs_of(month_count_of(days) // months_in_a_batch(sites))
+
+
+def months_in_a_batch(sites: int) -> int:
+    return 3 if sites <= _MANY_SITES else 1
 
 
 def run_network(session: "InferenceSession", inputs: np.ndarray, days: np.ndarray, name: str) -> np.ndarray:

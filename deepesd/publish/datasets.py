@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from deepesd.errors import InputError
@@ -21,8 +22,10 @@ from deepesd.publish.warming import NotReachedError, WarmingLevels
 from deepesd.read.field import Field
 from deepesd.read.series import find_headers
 from deepesd.read.store import Asset, attributes_of
+from deepesd.regrid.grid import Grid, wrap
 
 log = logging.getLogger(__name__)
+_SAME_STATION = 0.02  # degrees; two lists may round a position differently
 
 
 @dataclass(frozen=True, order=True, kw_only=True)
@@ -204,6 +207,7 @@ def open_ensemble(
     if warming_level is None or warming_levels is None:
         return tree_of(selection, Published.field)
     table, fields, left_out = WarmingLevels.read(Path(warming_levels)), {}, list(selection.left_out)
+    table.require_level(warming_level)
     pasts = {replace(each, experiment="", paths=()): each for each in selection.datasets if is_past(each.experiment)}
     for dataset in selection.datasets:
         past = pasts.get(replace(dataset, experiment="", paths=()))
@@ -243,7 +247,7 @@ def _nodes(path: str, fields: dict[Published, Field]) -> dict[str, xr.Dataset]:
     grid = fields[datasets[0]].grid
     groups: dict[str, list[xr.DataArray]] = {}
     for dataset, values in fields.items():
-        fits = values.grid.matches(grid) or (values.grid.is_stations and grid.is_stations)
+        fits = values.grid.matches(grid) or _ids_mean_the_same(values.grid, grid)
         array = values.lazy().assign_attrs(dataset.method, version=dataset.version)
         groups.setdefault(path if fits else f"{path}-{dataset.variable}", []).append(array)
     described = dict.fromkeys(["version", *(key for dataset in datasets for key in dataset.method)])
@@ -251,6 +255,15 @@ def _nodes(path: str, fields: dict[Published, Field]) -> dict[str, xr.Dataset]:
         name: _merged(arrays).assign_attrs({key: _of_all(arrays, key) for key in described})
         for name, arrays in groups.items()
     }
+
+
+def _ids_mean_the_same(one: Grid, other: Grid) -> bool:
+    """Whether both are stations, and no id stands for two places, as it does where two files only number theirs."""
+    if one.station_ids is None or other.station_ids is None:
+        return False
+    _, ours, theirs = np.intersect1d(one.station_ids, other.station_ids, return_indices=True)
+    apart = np.hypot(one.lat[ours] - other.lat[theirs], wrap(one.lon[ours] - other.lon[theirs]))
+    return bool((apart < _SAME_STATION).all())
 
 
 def _merged(arrays: list[xr.DataArray]) -> xr.Dataset:

@@ -101,13 +101,17 @@ def _opening() -> Iterator[str]:
 
 def _methods(described: list[dict[str, str]], skill: Mapping[str, Mapping[str, str]]) -> Iterator[str]:
     yield "\n## Method and skill\n\nA statistical model learnt local daily weather from the large-scale fields of a"
-    yield "reanalysis. It was then given those of each GCM, after they were matched to the reanalysis's climate."
-    methods = {(each["variable_id"], each["esd_method_id"], each["version"]): each for each in described}
+    yield "reanalysis. It was then given those of each GCM."
+    # The evaluation run has no signal, so it speaks for its method only where there is no other.
+    ordered = sorted(described, key=lambda each: each["driving_experiment_id"] != "evaluation")
+    methods = {(each["variable_id"], each["esd_method_id"], each["version"]): each for each in ordered}
     for (variable, method, version), each in methods.items():
         sampling = _SAMPLINGS.get(each.get("deepesd_sampling", ""), "Values are drawn at random, each site on its own.")
         signal = _SIGNALS.get(each.get("deepesd_signal", "network").partition(",")[0], "")
         scores = skill.get(each.get("deepesd_model_hash", ""), {}).get(variable, "No held-out skill was recorded.")
         yield f"\n**{variable}, {method}, {version}.** Learnt from {each.get('deepesd_trained_on')}."
+        if each.get("deepesd_harmonization", "none") != "none":
+            yield "Each GCM's fields were first matched to the reanalysis's climate."
         yield from (sampling, signal, scores)
 
 

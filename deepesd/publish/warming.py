@@ -38,6 +38,10 @@ class WarmingLevels:
                 raise InputError(f"{path}, line {line}: {level}, {start}, {end} is not a level and its years") from None
         return cls(path.name, periods)
 
+    def require_level(self, level: float) -> None:
+        if level not in (listed := {each for levels in self.periods.values() for each in levels}):
+            raise InputError(f"{self.name} has no level of {level:g} K; it has {', '.join(map(str, sorted(listed)))}")
+
     def select(self, run: tuple[str, ...], level: float, scenario: Field, past: Field | None) -> Field:
         """Cut the years of a level out of a run, which is named by its GCM, variant and scenario."""
         name, levels = " ".join(run), self.periods.get(tuple(part.lower() for part in run))

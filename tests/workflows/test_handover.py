@@ -13,9 +13,9 @@ import pytest
 import shapefile
 import xarray as xr
 
-from deepesd import derive, open_ensemble, produce, train, validate, verify
+from deepesd import InputError, derive, open_ensemble, produce, train, validate, verify
 from tests.checkers import check_cf
-from tests.helpers import deepesd
+from tests.helpers import deepesd, write
 from tests.project import Project, training_data
 
 pytestmark = pytest.mark.slow
@@ -203,3 +203,44 @@ def test_a_warming_level_may_begin_in_the_historical_run(grid, tmp_path):
     )
     assert list(tree["B_r1i1p1"]) == ["historical"]
     assert tree.attrs["left_out"] == "B r1i1p1 rcp85 reaches 2 K in 2007/2008, and those years were not all downscaled"
+
+
+def test_a_level_that_the_table_lacks_is_refused(grid, tmp_path):
+    (tmp_path / "levels.csv").write_text(
+        "model,ensemble,exp,warming_level,start_year,end_year\nA,r1i1p1,rcp85,2,2005,2006"
+    )
+    with pytest.raises(InputError, match=r"no level of 2\.5 K; it has 2\.0"):
+        open_ensemble(grid, warming_level=2.5, warming_levels=tmp_path / "levels.csv")
+
+
+def test_the_indices_of_a_corrected_variable_are_not_exported(project, tmp_path):
+    project.gcm()
+    del project.content["models"]["tas"]
+    produce(project.recipe())
+    derive(project.recipe())
+    produce(project.recipe("models.pr.sampling=coherent", "publish.version=v20270101"))
+    options = ["--at=0,42", "--variable=rx1day"]
+    assert (
+        "a newer version replaces"
+        in deepesd("export", project.output, *options, "-o", tmp_path / "a.csv", expect=2).stderr
+    )
+    older, _ = exported(project.output, tmp_path, *options, "--version=v20260101")
+    derive(project.recipe("models.pr.sampling=coherent", "publish.version=v20270101"))
+    newer, _ = exported(project.output, tmp_path, *options)
+    assert (older["value"] != newer["value"]).all()
+
+
+def test_stations_that_only_share_their_numbers_are_kept_apart(tmp_path):
+    project = Project(tmp_path, tmp_path)
+    project.content |= training_data(tmp_path) | {"observations": "stations/*.nc"}
+    for name, rows in (("tas", [2, 3]), ("pr", [4, 5])):
+        observed = xr.load_dataset(tmp_path / "observations" / f"{name}.nc")
+        points = observed.isel(lat=xr.DataArray(rows, dims="station"), lon=xr.DataArray([3, 4], dims="station"))
+        write(points.assign_attrs(featureType="timeSeries"), tmp_path / "stations" / f"{name}.nc")
+    project.gcm()
+    train(project.recipe())
+    runs = open_ensemble(produce(project.recipe()).root)["A_r1i1p1/rcp85"]
+    assert {name: run.lat.values.tolist() for name, run in runs.items()} == {
+        "DeepESD-r1": [42.25, 42.75],
+        "DeepESD-r1-tas": [41.25, 41.75],
+    }

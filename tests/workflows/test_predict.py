@@ -58,6 +58,9 @@ def test_a_signal_that_follows_the_gcm_finds_its_variable_among_the_files(projec
     assert_published(
         predict(models / "pr", future, tmp_path / "a.nc", reference=past, overrides=settings), root, "rcp85"
     )
+    predict(models / "pr", future, tmp_path / "part.nc", reference=past, overrides=settings, period="2007-02")
+    whole, part = (xr.load_dataset(tmp_path / name, decode_times=False).pr for name in ("a.nc", "part.nc"))
+    xr.testing.assert_equal(part, whole[390:420])
     command = ["predict", models / "pr", *future[:2], "-o", tmp_path / "b.nc", f"--set={settings[0]}"]
     error = deepesd(*command, *(f"--reference={file}" for file in past), expect=2).stderr
     assert "needs the run's own pr among the files" in error

@@ -12,6 +12,7 @@ from deepesd.errors import InputError
 from deepesd.publish.datasets import Published, Selection, catalog_rows, mixed_datasets, select_version, tree_of
 from deepesd.publish.names import DAILY, MONTHLY, frequency_named
 from deepesd.read.field import Field
+from deepesd.read.store import attributes_of
 from deepesd.recipe.sections import Cluster
 from deepesd.storage import sweep_folder
 from deepesd.workflows.export.places import Wanted
@@ -89,7 +90,23 @@ def _selected(root: Path, choice: Choice, frequency: str) -> Selection:
             raise InputError(f"none of the chosen files has a day of {choice.period}")
     if gone := [path for each in datasets for path in each.paths if not Path(path).is_file()]:
         raise InputError(f"{gone[0]} is missing: copy it, or leave it out with `deepesd catalog refresh`")
+    if frequency != DAILY.name:
+        _refuse_superseded(root, datasets, choice.version)
     return selection._replace(datasets=datasets)
+
+
+def _refuse_superseded(root: Path, derived: list[Published], version: str | None) -> None:
+    """Refuse monthly means and indices of daily files that a correction has replaced."""
+    listed = {Path(row["path"]).parts[-2:] for row in catalog_rows(root) if row["frequency"] == DAILY.name}
+    daily = select_version(root, version).datasets if listed else []
+    superseded = listed - {Path(path).parts[-2:] for each in daily for path in each.paths}
+    for dataset in derived:
+        source = attributes_of(dataset.paths[0]).get("deepesd_daily_files", "").partition(".nc")[0]
+        if Path(f"{source}.nc").parts[-2:] in superseded:
+            raise InputError(
+                f"{dataset} comes from daily files that a newer version replaces. It needs `deepesd derive` again, "
+                f"or give --version {dataset.version} for the older values"
+            )
 
 
 def _paths_in(dataset: Published, period: Period) -> tuple[str, ...]:
@@ -98,6 +115,8 @@ def _paths_in(dataset: Published, period: Period) -> tuple[str, ...]:
 
 def _within(dataset: Published, period: Period | None) -> Field:
     field = dataset.field()
+    if period and not period.contains(field.days).any():
+        raise InputError(f"{dataset} has no day of {period}")
     return field.during(field.days[period.contains(field.days)]) if period else field
 
 

@@ -66,6 +66,8 @@ def write_table(
             raise InputError(f"the output has no station {', '.join(unknown)}. With no --station, all are exported")
         seconds = Path(parts[0].path).stat().st_size / _BYTES_A_SECOND + 1826 * len(places) / _ROWS_A_SECOND
         count = sum(executor.map(f"exporting {len(parts)} files", _write_rows, parts, seconds=seconds))
+        if not count:
+            raise InputError(f"none of the chosen files has a day of {period}")
         with atomic(output) as whole, whole.open("wb") as file:
             file.write(f"{','.join(COLUMNS)}\n".encode())
             for each in parts:

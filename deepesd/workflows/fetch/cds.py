@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from deepesd.days import month_of, year_of
+from deepesd.days import describe_days, month_of, year_of
 from deepesd.downscaling.predictors import with_context
 from deepesd.errors import InputError, RecipeError
 from deepesd.inputs.reanalysis import Reanalysis
@@ -52,12 +52,15 @@ def write_requests(recipe: Recipe, dry_run: bool) -> list[str]:
     try:
         reanalysis = Reanalysis.of(recipe)
         for period in periods:
-            reanalysis.days(period)
+            expected = period.days(reanalysis.calendar, recipe.months)
+            if len(lacking := np.setdiff1d(expected, reanalysis.days(period))):  # training would do with a short one
+                raise InputError(f"it lacks {describe_days(lacking, reanalysis.calendar)}")
         return ["The reanalysis is complete."]
     except InputError as error:
         lines = [f"The reanalysis is incomplete: {error}"]
     days = np.unique(np.concatenate([period.days("standard", recipe.months) for period in periods]))
-    days = with_context(days, recipe.predictors.context_days, "standard", recipe.months)
+    around = with_context(days, recipe.predictors.context_days, "standard", recipe.months)
+    days = np.union1d(days, around[year_of(around) >= _FIRST_YEAR])
     try:
         requests = [each for channel in recipe.predictors.variables for each in _requests(recipe, channel, days)]
     except RecipeError as error:
@@ -100,10 +103,16 @@ def _requests(recipe: Recipe, channel: str, days: np.ndarray) -> list[dict[str, 
                 "frequency": "6_hourly",
                 "area": area,
             },
-            "target": _target(recipe, channel, f"era5_{channel}_{year}"),
+            "target": _target(recipe, channel, f"era5_{channel}_{_name_of(days[year_of(days) == year])}"),
         }
         for year in np.unique(year_of(days))
     ]
+
+
+def _name_of(days: np.ndarray) -> str:
+    """Name a year, with its months unless it has all, so that a longer period later asks for another file."""
+    months = np.unique(month_of(days))
+    return str(year_of(days[0])) + ("".join(f"-{month:02d}" for month in months) if len(months) < 12 else "")
 
 
 def _target(recipe: Recipe, channel: str, stem: str) -> str:

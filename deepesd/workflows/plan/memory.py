@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 from deepesd.compute.processes import allowed_cpus
 from deepesd.inputs.models import PlannedModel
 from deepesd.model.metadata import Predictors
+from deepesd.model.runner import months_in_a_batch
 from deepesd.readable import size_in_words
 from deepesd.recipe.schema import Recipe
 from deepesd.training.size import training_bytes, weight_bytes
 
-_PROCESS_BYTES = 300e6  # Python with ONNX Runtime and the readers, and a block of a source
-_YEARS_HELD = 8  # of predictors: a file's five as regridded, and one harmonized, with context, and standardized
-_BATCH_DAYS, _BATCH_COPIES = 92, 10  # a quarter's parameters, draws in double precision, maps and chunks
+_PROCESS_BYTES = 250e6  # Python with ONNX Runtime and the readers, and a block of a source
+_YEARS_HELD = 4  # of predictors: one as regridded, harmonized, standardized, and with context
+_BATCH_COPIES = 10  # a batch's parameters, draws in double precision, maps and chunks
 
 
 def memory_needed(recipe: Recipe, models: Sequence[PlannedModel]) -> dict[str, int]:
@@ -30,7 +31,8 @@ def memory_needed(recipe: Recipe, models: Sequence[PlannedModel]) -> dict[str, i
         else:
             weights = weight_bytes(model.section, shape, sites)
             training.append(training_bytes(model.section, shape, sites))
-        values = _YEARS_HELD * 366 * math.prod(shape) + _BATCH_COPIES * _BATCH_DAYS * sites * len(model.variables)
+        batch_days = 31 * months_in_a_batch(sites)
+        values = _YEARS_HELD * 366 * math.prod(shape) + _BATCH_COPIES * batch_days * sites * len(model.variables)
         producing.append(weights + 4 * values)
     is_local = recipe.cluster.kind in ("local", "cuda")
     return {

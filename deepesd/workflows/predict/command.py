@@ -70,7 +70,7 @@ def predict(
         The same run's past, which holds the models' reference period. With it, the predictors are harmonized and
         the signal is applied, as the folders say. Without it, the networks take the predictors as they are.
     period : str, optional
-        `START/END`. By default, every day of `files`.
+        `START/END`, the days to write. By default, every day of `files`. It does not change their values.
     member, experiment : str, optional
         The run that keys the random draws, in place of the one that the files name.
     units : dict, optional
@@ -132,7 +132,7 @@ def _model_folders(given: Sequence[str]) -> dict[str, Path]:
 def _recipe_content(folders: Mapping[str, Path], *, is_corrected: bool) -> dict[str, Any]:
     """Write the recipe that repeats these folders' method, or without a reference, only their sampling."""
     models = {name: {"path": str(folder)} for name, folder in folders.items()}
-    content = {"models": models, "ensemble": {"experiments": {"historical": "2000"}}}  # the files give the periods
+    content = {"models": models, "ensemble": {"experiments": {"unused": "2000"}}}  # the files give the periods
     if is_corrected:
         return content
     if any(read_method(folder) for folder in folders.values()):

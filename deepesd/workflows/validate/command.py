@@ -125,6 +125,8 @@ def _hand_over_skill(recipe: Recipe, hindcasts: list[Hindcast], results: Scores)
     """Put the headline scores into the output's README: those of the test period, or else of the folds."""
     skill: dict[str, dict[str, str]] = {}
     for hindcast in hindcasts:
+        if not hindcast.networks.folds and hindcast.model.training_period.overlaps(hindcast.period):
+            continue
         for variable, scored in results[hindcast.name].items():
             text = (
                 f"On days that it had not seen ({hindcast.period}), the median site has {headline(scored, variable)}."
