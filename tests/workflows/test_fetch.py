@@ -140,7 +140,7 @@ def test_the_requests_for_era5(tmp_path):
             "frequency": "6_hourly",
             "area": [48, -14, 32, 8],
         },
-        "target": str(tmp_path / "data" / "era5" / "era5_zg500_1993.nc"),
+        "target": str(tmp_path / "data" / "era5" / "era5_zg500_1993-01-02.nc"),
     }
 
 

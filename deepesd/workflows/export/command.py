@@ -101,8 +101,8 @@ def _refuse_superseded(root: Path, derived: list[Published], version: str | None
     daily = select_version(root, version).datasets if listed else []
     superseded = listed - {Path(path).parts[-2:] for each in daily for path in each.paths}
     for dataset in derived:
-        source = attributes_of(dataset.paths[0]).get("deepesd_daily_files", "").partition(".nc")[0]
-        if Path(f"{source}.nc").parts[-2:] in superseded:
+        sources = attributes_of(dataset.paths[0]).get("deepesd_daily_files", "").split()
+        if any(Path(source).parts[-2:] in superseded for source in sources):
             raise InputError(
                 f"{dataset} comes from daily files that a newer version replaces. It needs `deepesd derive` again, "
                 f"or give --version {dataset.version} for the older values"
