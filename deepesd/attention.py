@@ -34,7 +34,7 @@ _CONCERNS = {
     "suspect input": (
         "input",
         "warning",
-        "Look at its plot in the report. Then mend it, or list its id under `accept`.",
+        "See its plot in the report. Then mend it, leave a station out with `target.exclude`, or `accept` its id.",
     ),
     "misread": ("input", "warning", "`deepesd plan` shows how they were read."),
     "unlike reanalysis": ("input", "warning", "Drop that predictor, or leave that run out with `ensemble.select`."),
@@ -44,6 +44,7 @@ _CONCERNS = {
     "worse than QDM": ("skill", "warning", f"{_CALIBRATE} If QDM still wins, use QDM."),
     "biased": ("skill", "warning", "Look for a break or a trend in the observations, and train on more years."),
     "historical bias": ("skill", "warning", "Look at that run's predictors in the report, and check `harmonization`."),
+    "local bias": ("skill", "warning", "Add predictors that describe their weather, or tell those sites' users."),
     "unknown bias": ("skill", "note", "Let the historical experiment share years with the observations."),
     "training": ("skill", "warning", "See the loss curves in the validation report."),
     "seen test": ("skill", "warning", "Choose a `periods.test` outside the model's training period."),
@@ -65,7 +66,7 @@ _CONCERNS = {
         "Add GCMs to the catalogs, or name them in `ensemble.select` and run `deepesd fetch`.",
     ),
     "short period": ("change", "note", "Downscale periods of twenty years or more."),
-    "extrapolation": ("range", "warning", "Set `signal: quantile-delta` or `anchored`, or drop that predictor."),
+    "extrapolation": ("range", "warning", "Drop that predictor. For warmth or moisture, set `signal: quantile-delta`."),
 }
 
 

@@ -48,7 +48,7 @@ def export(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="A .csv table, or a .zarr store.")],
     at: Annotated[list[str] | None, _repeatable("LON,LAT", "The cell or station at this point.")] = None,
     places: Annotated[Path | None, typer.Option(metavar="FILE", help="A table with name, lon and lat.")] = None,
-    station: Annotated[list[str] | None, _repeatable("ID", "This station. Default: all.")] = None,
+    station: Annotated[list[str] | None, _repeatable("ID", "This station, by its id or name. Default: all.")] = None,
     regions: Annotated[
         Path | None, typer.Option(metavar="FILE", help="GeoJSON or a shapefile, for area means.")
     ] = None,
@@ -136,7 +136,7 @@ def derive(
     workers: WorkerCount = None,
     settings: Settings = None,
 ) -> None:
-    """Publish monthly means and yearly ETCCDI indices of the daily files, skipping what is done."""
+    """Publish monthly means, and ETCCDI indices by year or season, skipping what is done."""
     result = deepesd.derive(
         load(recipe, workdir, workers, settings),
         member=member,

@@ -380,6 +380,11 @@ def _sampled_bins(task: _NetworkPass, statistics: Statistics) -> _SampledBins:
     return _SampledBins(replace(bins, values=np.stack(by_realization, axis=2)), task.checksum(statistics), counts, sums)
 
 
+def anchored_channels(channels: Sequence[str]) -> tuple[str, ...]:
+    """List those that `anchored_inputs` changes."""
+    return tuple(channel for channel in channels if lookup(channel).base in (*_SHIFTED, *_MOISTURE))
+
+
 def anchored_inputs(metadata: ModelMetadata, inputs: np.ndarray, days: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Take standardized inputs back to the reference climate.
 

@@ -29,6 +29,7 @@ SOURCES = {
 }
 
 WARMING = "warming level"  # stands for a scenario, where periods are levels of global warming
+_FAR_OFF_SHARE = 0.05  # of the sites
 _DEPARTURE_SHARE = 0.25  # of the driver's change; a departure must exceed this as well as the variable's own limit
 
 
@@ -264,6 +265,13 @@ def is_biased(combined: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     whole = combined[["area_absolute_bias", "bias_noise"]].sel(index="mean").isel(region=0)
     is_large = whole["area_absolute_bias"] > target_variable(combined.attrs["variable"]).notable_historical_bias
     return is_large, is_large & (whole["area_absolute_bias"] > 2 * whole["bias_noise"])
+
+
+def far_off_sites(combined: xr.Dataset, ensemble: str) -> np.ndarray:
+    """List the sites whose historical mean is off by twice the limit, the worst first, if too many for chance."""
+    sizes = np.abs(combined["ensemble_bias"].sel(ensemble=ensemble, index="mean").values)
+    count = (sizes > 2 * target_variable(combined.attrs["variable"]).notable_historical_bias).sum()
+    return np.argsort(-sizes)[: count if count >= _FAR_OFF_SHARE * np.isfinite(sizes).sum() else 0]
 
 
 def _differences(

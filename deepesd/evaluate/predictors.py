@@ -26,6 +26,7 @@ class PredictorCheck:
     driver: str
     tests: xr.Dataset | None
     outside: dict[str, xr.DataArray]
+    anchored: tuple[str, ...] = ()  # the channels whose slow change no network sees
 
 
 def compare_distributions(reanalysis: xr.Dataset, raw: xr.Dataset, harmonized: xr.Dataset) -> xr.Dataset:

@@ -96,7 +96,8 @@ def _opening() -> Iterator[str]:
     yield "\n## Open it\n\nThe files are CF NetCDF, in K and kg m-2 s-1. In this folder, with the package deepesd:\n"
     yield '```python\nimport deepesd\ntree = deepesd.open_ensemble(".")\nprint(tree)\n```\n'
     yield "`sha256sum -c SHA256SUMS` or `deepesd verify .` checks a copy. `deepesd export . --at LON,LAT -o place.csv`"
-    yield "gives one place's series. After `deepesd catalog refresh .`, intake-esm can open `catalog.json` here."
+    yield "gives one place's series, and `--station ID` a station's. An index such as `tasminLtM2` counts the days with"
+    yield "tasmin under -2 degrees. After `deepesd catalog refresh .`, intake-esm can open `catalog.json` here."
 
 
 def _methods(described: list[dict[str, str]], skill: Mapping[str, Mapping[str, str]]) -> Iterator[str]:

@@ -10,7 +10,7 @@ import xarray as xr
 from deepesd.attention import Attention, concern
 from deepesd.errors import InputError
 from deepesd.etccdi import EXTREMES
-from deepesd.evaluate.ensemble import HISTORICAL, Run, by_gcm, combine, departs, follows, is_biased
+from deepesd.evaluate.ensemble import HISTORICAL, Run, by_gcm, combine, departs, far_off_sites, follows, is_biased
 from deepesd.evaluate.indices import index_attrs
 from deepesd.evaluate.predictors import PredictorCheck
 from deepesd.evaluate.scores import difference_units
@@ -185,6 +185,8 @@ def _bias_verdict(own: xr.Dataset) -> str:
         return f"The historical bias of the mean is large{_among(is_no_chance, known)}."
     if is_large.any():
         return "These years cannot tell whether the historical bias of the mean is large."
+    if count := len(far_off_sites(own, own["ensemble"].item())):
+        return f"The historical bias of the mean is small on average, but large at {count} sites."
     return "The historical bias of the mean is small."
 
 
@@ -200,7 +202,10 @@ def _change_verdict(own: xr.Dataset) -> str:
     # Only the figure that stands beside it, the domain's mean, is said to follow.
     is_open = (changed & own["driver_change"].notnull() & ~follows(own)).sel(index="mean").isel(region=0).any("future")
     if is_open.any():
-        return f"These years cannot tell whether the change follows the driver's{_among(is_open, checked)}."
+        noise = own["departure_noise"].sel(index="mean").isel(region=0)[is_open].max().item()
+        units = change_units("mean", own.attrs["variable"])
+        why = f"The gap has a standard error of {number(noise, units)}. " if np.isfinite(noise) else ""
+        return f"{why}These years cannot tell whether the change follows the driver's{_among(is_open, checked)}."
     return (
         f"The change follows the driver's{', where that is known' if (changed.any(others) & ~checked).any() else ''}."
     )

@@ -15,10 +15,11 @@ from deepesd.evaluate.ensemble import (
     by_simulation,
     departs,
     departure,
+    far_off_sites,
     is_biased,
 )
 from deepesd.evaluate.indices import INDICES
-from deepesd.evaluate.sites import Regions
+from deepesd.evaluate.sites import Regions, site_names
 from deepesd.reports.basemap import Basemap
 from deepesd.reports.charts import bar_charts
 from deepesd.reports.maps import Panel, change_scales, draw_maps, wrapped
@@ -68,6 +69,15 @@ def bias_section(combined: xr.Dataset, basemap: Basemap, regions: Regions) -> Pa
         section.warnings.append(
             concern("historical bias", message, variable=variable, member=member_id(absolute[large]))
         )
+    for name in dict.fromkeys(absolute["member_ensemble"].values[is_downscaled & ~large]):
+        if len(sites := far_off_sites(combined, name)):
+            names, biases = (
+                site_names(regions.layout),
+                combined["ensemble_bias"].sel(ensemble=name, index="mean").values,
+            )
+            worst = some_of(f"{names[site]} ({number(biases[site], units, signed=True)})" for site in sites)
+            message = f"{variable}: the historical mean of {name} is far from the observed at {worst}"
+            section.warnings.append(concern("local bias", message, variable=variable))
     typical = [
         f"{name} {number(float(statistics.mean(by_gcm(absolute, name).values)), units)}"
         for name in combined["ensemble"].values

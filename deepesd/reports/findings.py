@@ -36,7 +36,7 @@ def findings_section(findings: Sequence[Finding]) -> PageSection:
         by_subject.setdefault((each.is_fault, each.subject if each.experiment else ""), []).append(each)
     for (is_fault, member), own in by_subject.items():
         words = "The inputs hold what cannot be climate" if is_fault else "Some inputs are suspect"
-        message = f"{words}: {some_of(each.summary for each in own)}"
+        message = f"{words}: {some_of(f'{each.summary} [{each.id}]' for each in own)}"
         variable = own[0].variable if len({each.variable for each in own}) == 1 else None
         name = "input fault" if is_fault else "suspect input"
         section.warnings.append(concern(name, message, variable=variable, member=member or None))

@@ -57,12 +57,14 @@ def stations_section(combined: xr.Dataset, layout: xr.DataArray) -> PageSection:
         last = part.isel(future=-1)
         for ensemble in _downscaled(last):
             indices = list(_by_index(last.sel(ensemble=ensemble)))
-            header = ["Station", "Height (m)"]
+            observed = last["observed"].sel(index="mean").values
+            header = ["Station", "Height (m)", with_shown_units("Observed mean", indices[0][2][0])]
             for _, title, units, _ in indices:
                 header += [with_shown_units(title, units[0]), with_shown_units("Change", units[1])]
             rows = []
             for site in np.flatnonzero(np.isfinite(indices[0][3][1])):
                 rows.append([names[site], number(heights[site], decimals=0)])
+                rows[-1].append(number(observed[site], indices[0][2][0], bare=True))
                 for _, _, units, (baseline, change, _) in indices:
                     rows[-1] += [
                         number(baseline[site], units[0], bare=True),
@@ -70,7 +72,9 @@ def stations_section(combined: xr.Dataset, layout: xr.DataArray) -> PageSection:
                     ]
             caption = (
                 f"{ensemble}, from {counts_in_words(last, ensemble)}: each index in the downscaled baseline, and its "
-                f"change by {when(last)}. The table of stations beside this page has every station and period."
+                f"change by {when(last)}. The table of stations beside this page has every station and period. "
+                "One station's change, above all of rain and of extremes, is partly chance: read it beside its "
+                "neighbours', and add `realizations` and GCMs to steady it."
             )
             section.blocks.append(PageTable(caption, header, sorted(rows)[:_MOST_STATIONS]))
     return section

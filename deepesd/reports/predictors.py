@@ -76,6 +76,12 @@ def predictor_section(
             )
     if len(outside):
         section.blocks.append(_outside_bars(outside))
+        anchored = {(check.driver, channel) for check in checks for channel in check.anchored}
+        outside = outside[[pair not in anchored for pair in zip(outside["driver"], outside["channel"], strict=True)]]
+        if anchored:
+            names = ", ".join(sorted({channel for _, channel in anchored}))
+            section.blocks.append(f"The signal takes the slow change out of {names} before the networks see them.")
+    if len(outside):
         worst = outside.sort_values("outside_percent", ascending=False).drop_duplicates(["driver", "channel"])
         cases = [
             f"{row.outside_percent:.1f}% of {row.channel} in {row.driver}, {row.scenario} {years_of(row.period)}"

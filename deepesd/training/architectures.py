@@ -135,7 +135,7 @@ class Cnn(NeuralArchitecture):
 
     def notices(self, height: int, width: int) -> list[str]:
         if self.padding == "valid" and self.keeps_size(height, width):
-            return [f"The predictor grid is only {height} by {width} cells, so the padding is same, not valid"]
+            return [f"The predictor grid is only {height} by {width} cells, so the convolutions keep its size"]
         return []
 
     def build(self, data: "TrainingData", outputs: int) -> "tuple[nn.Module, nn.Module]":

@@ -207,7 +207,7 @@ def _refuse_to_outdate(recipe: Recipe, planned: Plan, to_train: set[str]) -> Non
         else:
             is_outdated = file["state"] == State.DIFFERENT and file["model"] not in to_train
         if is_outdated:
-            reasons[file["path"]] = file["reason"] or "its model is to be trained again"
+            reasons[file["path"]] = "its model is to be trained again" if file["model"] in replaced else file["reason"]
     refuse_outdated(Path(planned.root), reasons)
     if planned.conflicts:
         raise InputError("\n  ".join(planned.conflicts))

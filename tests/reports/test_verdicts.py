@@ -8,11 +8,13 @@ from deepesd.attention import concern, most_serious_first
 from deepesd.days import Period, year_of
 from deepesd.evaluate.baseline import OURS, QDM, RAW, VARIABILITY
 from deepesd.evaluate.ensemble import EnsembleMember, Run, combine
+from deepesd.evaluate.predictors import PredictorCheck, share_outside
 from deepesd.evaluate.sites import Regions
 from deepesd.evaluate.summary import summarize
 from deepesd.evaluate.validation import Prediction, assess, training_limits
 from deepesd.reports.baseline import baseline_section
 from deepesd.reports.ensemble import verdicts
+from deepesd.reports.predictors import outside_table, predictor_section
 from deepesd.reports.validation_sections import BENCHMARK, _extreme_warnings, _skill_warnings, against_benchmark
 from tests.evaluate.fields import days_of, field
 
@@ -61,6 +63,26 @@ def test_a_bias_is_large_only_beyond_the_noise_of_the_years(level, wobble, expec
     [verdict] = verdicts(combine([run(OWN, "tas", "historical", level, wobble)], observed, STATION))
     assert expected in verdict
     assert ("cannot tell" in verdict) == (wobble == 3)
+
+
+@pytest.mark.parametrize(("far_off", "expected"), [(0, "is small."), (4, "small on average, but large at 4 sites.")])
+def test_a_small_mean_bias_does_not_hide_the_sites_that_are_far_off(far_off, expected):
+    days, period = days_of("2001"), [Period.parse("2001")]
+    truth = field(np.full((len(days), 40), 2.0), "pr", days)
+    regions = Regions.of(truth.notnull().any("time"))
+    ours = Run(
+        OWN, "pr", "historical", summarize(truth * np.where(np.arange(40) < far_off, 0.5, 1), "pr", period, regions)
+    )
+    [verdict] = verdicts(combine([ours], summarize(truth, "pr", period, regions), regions))
+    assert verdict.endswith(expected)
+
+
+@pytest.mark.parametrize("anchored", [(), ("ta850",)])
+def test_what_anchoring_takes_out_is_no_extrapolation(anchored):
+    future = field(np.full((365, 2, 2), 30.0)).to_dataset(name="ta850")
+    check = PredictorCheck("A", None, {"rcp85": share_outside(future, 270, 290, [Period.parse("2001")])}, anchored)
+    section = predictor_section([check], pd.DataFrame(), outside_table(check), future.ta850[0].notnull())
+    assert [each.kind for each in section.warnings] == ([] if anchored else ["range"])
 
 
 def test_each_gcm_has_one_vote():

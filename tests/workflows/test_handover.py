@@ -162,7 +162,9 @@ def test_stations_have_names_and_heights(stations, tmp_path):
     np.testing.assert_allclose(
         table.query("variable == 'pr' and place == 'Le\u00f3n (0042)'")["value"], leon.pr * 86400, atol=1e-4
     )
-    table, _ = exported(stations, tmp_path, "--station=0042", "--variable=tasLt8", "--member=A", "--period=2006/2007")
+    table, _ = exported(
+        stations, tmp_path, "--station=LE\u00d3N", "--variable=tasLt8", "--member=A", "--period=2006/2007"
+    )
     assert table[["date", "units"]].values.tolist() == [["2006-01-01", "days"], ["2007-01-01", "days"]]
     assert table["value"].tolist() == (leon.tas < 281.15).groupby("time.year").sum().values.tolist()
 
@@ -217,7 +219,7 @@ def test_the_indices_of_a_corrected_variable_are_not_exported(project, tmp_path)
     project.gcm()
     del project.content["models"]["tas"]
     produce(project.recipe())
-    derive(project.recipe())
+    derive(project.recipe(), thresholds=["pr>=5"])
     produce(project.recipe("models.pr.sampling=coherent", "publish.version=v20270101"))
     options = ["--at=0,42", "--variable=rx1day"]
     assert (
@@ -228,6 +230,7 @@ def test_the_indices_of_a_corrected_variable_are_not_exported(project, tmp_path)
     derive(project.recipe("models.pr.sampling=coherent", "publish.version=v20270101"))
     newer, _ = exported(project.output, tmp_path, *options)
     assert (older["value"] != newer["value"]).all()
+    assert {path.parent.name for path in project.output.rglob("prGe5_*.nc")} == {"v20260101", "v20270101"}
 
 
 def test_stations_that_only_share_their_numbers_are_kept_apart(tmp_path):

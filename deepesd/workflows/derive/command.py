@@ -105,7 +105,10 @@ def derive_on(
     if not outputs or (only_to_mend and not any(each.replaces or (root / each.path).exists() for each in outputs)):
         return result
     if any(output.index for output in outputs) and not importlib.util.find_spec("xclim"):
-        raise InputError("the yearly indices need xclim, which is not installed: install the `indices` extra")
+        raise InputError(
+            "the yearly indices need xclim, which is not installed: install the `indices` extra, "
+            "as with pip install '.[indices]' in a clone"
+        )
     members = {}
     for name, derivation in left:
         memory = 4 * _DAYS_HELD * int(derivation.run.sites().sum())

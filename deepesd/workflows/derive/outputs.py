@@ -62,7 +62,7 @@ class DerivationPlanner:
         names = [index.name for index in indices_of(dataset.variable)] + list(self.thresholds)
         wanted = [(frequency.name, name) for frequency in frequencies for name in names]
         indices: dict[Frequency, list[YearlyIndex]] = {}
-        for frequency, name in dict.fromkeys([*wanted, *self._earlier[_run_key(run.files[0].record)]]):
+        for frequency, name in dict.fromkeys([*wanted, *self._earlier[_in_any_version(run.files[0].record)]]):
             if (index := index_named(name)) and index.variable == dataset.variable:
                 indices.setdefault(frequency_named(frequency), []).append(index)
         return indices
@@ -71,7 +71,7 @@ class DerivationPlanner:
     def _earlier(self) -> defaultdict[tuple[str, ...], list[tuple[str, str]]]:
         published = defaultdict(list)
         for record in records(self.root):
-            published[_run_key(record)].append((record.facets["frequency"], record.facets["variable_id"]))
+            published[_in_any_version(record)].append((record.facets["frequency"], record.facets["variable_id"]))
         return published
 
     def _daily_run(self, dataset: Published) -> DailyRun:
@@ -155,12 +155,6 @@ def _files(
         )
 
 
-def _run_key(record: Record) -> tuple[str, ...]:
-    return tuple(
-        value for key, value in sorted(record.facets.items()) if key not in ("frequency", "variable_id", "time_range")
-    )
-
-
 def _years_text(days: np.ndarray) -> str:
     years = np.unique(year_of(days))
     return ", ".join(f"{years[run][0]}/{years[run][-1]}" for run in runs_of(years - np.arange(len(years))))
@@ -174,3 +168,9 @@ def _of_the_same_block(root: Path, path: PurePosixPath, frequency: Frequency) ->
     return [
         str(path.with_name(name)) for name in others if name != path.name and frequency.block_in_name(name) == block
     ]
+
+
+def _in_any_version(record: Record) -> tuple[str, ...]:
+    """Name a run so that its correction has the same name, and so gets the same indices."""
+    keys = ("domain_id", "member", "driving_experiment_id", "esd_method_id", "training_id", "realization")
+    return tuple(record.facets[key] for key in keys)

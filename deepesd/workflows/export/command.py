@@ -57,9 +57,15 @@ def export(root: Path, output: Path, choice: Choice, wanted: Wanted, workers: in
 
 def _frequency(root: Path, choice: Choice) -> str:
     """Take the days of a variable, or the only season that an index was derived for."""
+    rows = catalog_rows(root)
+    if unknown := set(choice.variables) - (variables := {row["variable_id"] for row in rows}):
+        raise InputError(f"{root} has no variable {unknown.pop()}; it has {', '.join(sorted(variables))}")
+    held = {row["frequency"] for row in rows if row["variable_id"] in (choice.variables or variables)}
     if choice.frequency:
-        return frequency_named(choice.frequency).name
-    held = {row["frequency"] for row in catalog_rows(root) if row["variable_id"] in choice.variables} - {MONTHLY.name}
+        if (asked := frequency_named(choice.frequency).name) not in held:
+            raise InputError(f"{root} has those variables by {' and '.join(sorted(held))}, and not by {asked}")
+        return asked
+    held = held - {MONTHLY.name} if choice.variables else set()
     if len(held) > 1:
         raise InputError(
             f"{', '.join(choice.variables)} come as {' and '.join(sorted(held))}: choose one with --frequency"

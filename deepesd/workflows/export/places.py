@@ -121,13 +121,17 @@ class Sites:
         ids = self.grid.station_ids or ()
         if not ids and (wanted.stations or not wanted):
             raise InputError("this output is on a grid: say where with --at, --places or --regions")
-        asked = set(wanted.stations if wanted else ids)
-        chosen = [site for site, station in enumerate(ids) if station in asked and self.has_values[site]]
+        asked = {name.casefold() for name in (wanted.stations if wanted else ids)}
+        chosen = [site for site in range(len(ids)) if asked & self._called(site) and self.has_values[site]]
         return [
             *(Place(self.grid.site_name(site), np.array([site]), np.ones(1), "") for site in chosen),
             *(self._nearest(name, *point) for name, point in wanted.points.items()),
             *(self._mean_over(name, area) for name, area in wanted.regions.items()),
         ]
+
+    def _called(self, site: int) -> set[str]:
+        """Give a station's id and name, in lower case."""
+        return {each[site].casefold() for each in (self.grid.station_ids, self.grid.station_names) if each}
 
     @cached_property
     def _lat_lon(self) -> tuple[np.ndarray, np.ndarray]:

@@ -78,8 +78,9 @@ def write_table(
     return [*taken, f"{output}: {count:,} rows"]
 
 
-def _is_station(place: Place, station_id: str) -> bool:
-    return place.name == f"station {station_id}" or place.name.endswith(f" ({station_id})")
+def _is_station(place: Place, station: str) -> bool:
+    label, asked = place.name.casefold(), station.casefold()
+    return label == f"station {asked}" or label.endswith(f" ({asked})") or label.startswith(f"{asked} (")
 
 
 def _sites_of(dataset: Published) -> Sites:

@@ -210,7 +210,7 @@ class _Draft:
         ):
             return (
                 "anchored",
-                f"Too few GCMs have their own {', '.join(variables)}, so the change follows the predictors' warming.",
+                f"Too few GCMs have their own {' and '.join(variables)}, so the predictors set the change.",
             )
         return "quantile-delta", f"Each quantile changes as the GCM's own {', '.join(variables)} does."
 

@@ -9,6 +9,7 @@ import xarray as xr
 from deepesd.compute.executor import Executor
 from deepesd.days import Period
 from deepesd.downscaling.predictors import GcmPredictors, PredictorSeries
+from deepesd.downscaling.signal import anchored_channels
 from deepesd.errors import InputError
 from deepesd.evaluate.predictors import PredictorCheck, compare_distributions, share_outside
 from deepesd.evaluate.series import loaded_if_small
@@ -32,6 +33,7 @@ class PredictorCheckTask:
     statistics: ReanalysisStatistics
     reanalysis: PredictorSeries | None  # over the reference period
     reanalysis_fingerprint: str | None  # of its files; the names in the cache change when they are moved
+    anchored: tuple[str, ...]
 
     def __str__(self) -> str:
         return f"the predictors of {self.name}"
@@ -45,6 +47,7 @@ class PredictorCheckTask:
             driver.recipe.harmonization.model_dump(),
             self.statistics.lowest,
             self.statistics.highest,
+            self.anchored,
         )
         return digest(self.name, [each.fingerprint for each in periods], self.reanalysis_fingerprint, settings)
 
@@ -75,6 +78,8 @@ def predictor_checks(
         except InputError as error:
             series, fingerprint = None, None
             notes.append(f"the test of the predictors against the reanalysis ({error})")
+        sharing = [other for other in models if other.predictors.key == model.predictors.key]
+        is_anchored = all(other.section.signal_kind.anchors_inputs for other in sharing)
         for name in sorted(published & set(named)):
             yield PredictorCheckTask(
                 name=f"{name} for {model.name}" if len(sets) > 1 else name,
@@ -82,6 +87,7 @@ def predictor_checks(
                 statistics=model.runner.metadata.statistics,
                 reanalysis=series,
                 reanalysis_fingerprint=fingerprint,
+                anchored=anchored_channels(model.predictors.channels) if is_anchored else (),
             )
 
 
@@ -96,7 +102,7 @@ def check_predictors(task: PredictorCheckTask) -> PredictorCheck:
             stages = (_channels(task, experiment, stage).isel(time=shared) for stage in ("regridded", "harmonized"))
             reanalysis = _reanalysis(task.reanalysis, Period.spanning(days[shared]), task.driver)
             tests = compare_distributions(*map(loaded_if_small, (reanalysis, *stages)))
-    return PredictorCheck(task.name, tests, outside)
+    return PredictorCheck(task.name, tests, outside, task.anchored)
 
 
 def _channels(task: PredictorCheckTask, experiment: str, stage: str) -> xr.Dataset:
