@@ -38,7 +38,7 @@ def python(code, **options):
 
 def test_the_public_names():
     functions = {"plan", "train", "validate", "produce", "verify", "open_field", "open_predictors", "open_ensemble"}
-    functions |= {"run", "report", "derive", "perfect_model"}
+    functions |= {"run", "report", "derive", "perfect_model", "predict"}
     errors = {"DeepESDError", "InputError", "RecipeError", "WorkError"}
     assert set(deepesd.__all__) == functions | errors | {"Recipe", "Model"}
     assert all(callable(getattr(deepesd, name)) for name in deepesd.__all__)

@@ -23,6 +23,7 @@ ROWS = [line.split("|")[1:-1] for line in (ROOT / "docs/papers.md").read_text().
     2:
 ]
 COMMANDS = {row[1].strip(): row[2].strip(" `") for row in ROWS}
+PAPER_OF = dict(zip(COMMANDS, itertools.accumulate((row[0].strip() for row in ROWS), lambda a, b: b or a), strict=True))
 
 
 def test_every_paper_has_a_row():
@@ -89,6 +90,10 @@ def test_a_command_runs_at_a_small_size(experiment, once, tmp_path, monkeypatch)
     _, name, _, *arguments = shlex.split(COMMANDS[experiment])
     settings = [value for option, value in itertools.pairwise(arguments) if option == "--set"]
     small = made_small(recipe := Recipe.load(path, overrides=settings))
+    # An experiment is about held-out days or about the projections, and each report takes seconds to draw.
+    is_of_projections = name == "run" and PAPER_OF[experiment].startswith(("Thesis 5", "Thesis 7"))
+    if name == "run":
+        small += ["periods.test=null" if is_of_projections else "ensemble=null"]
     if name == "cligan":
         small += [
             "periods={train: 2001/2003, test: 2004/2006}",
@@ -105,10 +110,12 @@ def test_a_command_runs_at_a_small_size(experiment, once, tmp_path, monkeypatch)
             ranking = pd.read_csv(work / "compare" / f"{model}.csv")
             assert len(ranking) == 2
             assert ranking.filter(like="rmse").notna().all(axis=None)
+    elif is_of_projections:
+        ensembles = set(pd.read_csv(work / "reports" / "ensemble-change.csv")["ensemble"])
+        assert ensembles == {f"Downscaled ({model.method_id})" for model in recipe.models.values()}
     elif name == "run":
         scored = set(pd.read_csv(work / "reports" / "validation.csv")["model"])
         assert {f"{key} ({model.architecture})" for key, model in recipe.models.items()} <= scored
-        assert (work / "reports" / "ensemble-change.csv").exists() == bool(recipe.ensemble)
     else:
         made = {"train": "models/pr/model.onnx", "explain": "reports/explain-pr.html", "cligan": "cligan/scores.csv"}
         assert (work / made[name]).stat().st_size

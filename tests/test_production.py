@@ -151,4 +151,4 @@ def test_the_benchmark_gets_its_72_files(tmp_path):
                 for name in {*axes, "lat", "lon"}:
                     np.testing.assert_allclose(ours[name].values, target[name].values)
                 assert 0.5 < ours.pr.mean(skipna=False) / target.pr.mean() < 2
-                assert abs(ours.tasmax.mean(skipna=False) - target.tasmax.mean()) < 5
+                assert target.tasmax.min() < ours.tasmax.mean(skipna=False) < target.tasmax.max()

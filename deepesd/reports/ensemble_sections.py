@@ -62,10 +62,11 @@ def bias_section(combined: xr.Dataset, basemap: Basemap, regions: Regions) -> Pa
         return section
     absolute = combined["area_absolute_bias"].sel(index="mean").isel(region=0)
     is_downscaled = absolute["kind"].values == "downscaled"
-    large = is_downscaled & is_biased(combined)[1].values
+    large, is_no_chance = (is_downscaled & each.values for each in is_biased(combined))
     if large.any():
         members = some_of(f"{each['member'].item()} ({number(each.item(), units)})" for each in absolute[large])
         message = f"{variable}: a large mean absolute bias remains in {members}"
+        message += "" if is_no_chance.any() else ". These years cannot tell whether that is chance"
         section.warnings.append(
             concern("historical bias", message, variable=variable, member=member_id(absolute[large]))
         )

@@ -95,7 +95,7 @@ def test_temperatures_stay_in_order_far_outside_the_training_range(demo, tmp_pat
         low, middle, high = (predicted[variable] for variable in JOINT)
         crossed[name] = int(((low > middle) | (middle > high)).sum())
     assert crossed["additive"] == crossed["multiplicative"] == 0 < crossed["none"]
-    assert "is not published" in produce(recipe).failures["SYNTH-A_r1i1p1"]  # in order, but impossible
+    assert "is not written" in produce(recipe).failures["SYNTH-A_r1i1p1"]  # in order, but impossible
 
 
 def test_spain_trains_with_its_gaps_and_without_a_violation(data, tmp_path):
