@@ -4,9 +4,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # pip would compile on one core. As it does, this passes over the few files that are not meant to be imported.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib || true
 # The tests start many processes, which would each compile the package and the tests if Python kept no bytecode.
-# There is one more than the cores, as many tests wait for queues and servers.
 # A file's tests stay in one process, so that no other waits for the job that they share.
-PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 8 --dist loadfile --no-loadscope-reorder
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $$(nproc) --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-gpu quick lint docs
 
