@@ -33,6 +33,11 @@ def table_store(asset: Asset, variable: Variable) -> Store:
 
 def says_it_holds(location: str, variable: Variable) -> bool:
     """Whether the table's own headings name the variable, as those of a table of stations do not."""
+    return _says_it_holds(location, variable, identity(Asset(location)))
+
+
+@lru_cache(maxsize=1024)
+def _says_it_holds(location: str, variable: Variable, _identity: str) -> bool:
     wanted = Wanted(variable=variable, name=None, is_listed=lambda _: False)
     try:
         table = dated_table(Path(location))
@@ -42,7 +47,7 @@ def says_it_holds(location: str, variable: Variable) -> bool:
     return found is not None and all(column.meaning not in ("", OTHER) for column in found[0])
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)  # a recipe's variables are asked for in turn, so all must fit
 def _store(asset: Asset, variable: Variable, _identity: str) -> Store:
     listing = positions.station_list(asset)
     wanted = Wanted(variable=variable, name=asset.variable, is_listed=positions.is_listed_in(listing))
