@@ -56,7 +56,11 @@ _CONCERNS = {
         "Use `calibration: full` and more folds or years, or tell the files' users.",
     ),
     "temperatures": ("calibration", "warning", _JOIN),
-    "departure": ("change", "warning", "Set `signal: quantile-delta`, unless the terrain explains the difference."),
+    "departure": (
+        "change",
+        "warning",
+        "Set `signal: quantile-delta`. If it is set, see whether terrain explains the gap.",
+    ),
     "unchecked change": ("change", "note", "Add the GCM's own variable to the catalogs."),
     "untested signal": ("change", "note", "Run `deepesd perfect-model`."),
     "no baseline": ("change", "warning", "Add the historical run to `ensemble.experiments`."),
