@@ -191,6 +191,7 @@ def test_corrections_mend_false_units(project):
     assert float(mended.psl.mean()) == pytest.approx(101500, abs=200)
 
 
+@pytest.mark.slow
 def test_real_catalogs_are_planned_from_their_rows(project, data):
     def planned(name, experiments):
         catalog = json.dumps(str(data / "catalogs" / f"{name}.json"))

@@ -29,6 +29,7 @@ def test_the_plan_says_what_was_understood(project):
     assert f"({float(rain.mean()) * 365.25:,.0f} mm a year)" in pr["summary"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "units"), [("pr", "0.1 mm"), ("tas", "degF")])
 def test_a_mean_far_from_the_gcms_is_a_warning_that_opens_the_report(project, name, units, caplog):
     source = {"files": f"observations/{name}.nc", "units": units}

@@ -81,6 +81,7 @@ def test_an_error_that_follows_the_seasons_is_not_drawn_as_weather():
     assert drawn[month_of(DAYS) == 3].mean() == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_published_network_gets_the_observed_mean_although_its_bias_is_not_the_folds(rain):
     observed, parameters, _, _ = rain
     drier = (parameters - np.array([1, 0, 0.1])[:, None]).astype("f4")

@@ -16,6 +16,8 @@ from deepesd.days import Period
 from tests.helpers import assert_same_files, deepesd, published
 from tests.project import LON
 
+pytestmark = pytest.mark.slow
+
 CMIP6 = {"member": "r1i1p1f1"}
 
 

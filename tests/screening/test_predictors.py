@@ -111,6 +111,7 @@ def shuffled_cells(values, row, _):
 FAULTS = [constant, stuck, copied, wild_day, wild_cell, other_level, other_spread, shuffled_cells]
 
 
+@pytest.mark.slow
 @settings(max_examples=50)
 @given(
     st.sampled_from(FAULTS), st.sampled_from(list(CHANNELS)), st.booleans(), st.integers(1200, 3600), st.floats(1, 3)

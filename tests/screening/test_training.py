@@ -15,6 +15,8 @@ from deepesd.targets import target_variable
 from tests.helpers import deepesd, write
 from tests.project import Project, toy, training_data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def job(tmp_path):

@@ -35,6 +35,7 @@ def test_published_parameter_counts(keys, published):
     assert build(network.design, data, Head(network, data.targets)).count_parameters() == published
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "architecture", ["cnn1", "cnn10", "cnn-lm", "cnn-pr", "cnn-dense", "unet", "unet++", "unet-full"]
 )
@@ -112,6 +113,7 @@ def constrained(request, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @given(arrays("f4", (6, 2, 4, 5), elements=st.floats(width=32, allow_nan=False, allow_infinity=False)))
 def test_temperatures_stay_in_order_for_any_input(constrained, inputs):
     inputs[0] = np.random.default_rng(0).normal(0, 30, inputs[0].shape)

@@ -58,6 +58,7 @@ def test_a_frozen_layer_stays_while_the_rest_trains_and_resumes(tmp_path, monkey
     assert (tmp_path / "resumed" / "model.onnx").read_bytes() == exported
 
 
+@pytest.mark.slow
 def test_unknown_layers_are_exported_by_torch_without_paths(tmp_path, change_body):
     def change(body):
         body[1], body[3] = nn.GroupNorm(2, 8), nn.GELU()

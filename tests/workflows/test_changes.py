@@ -16,6 +16,8 @@ from deepesd.workflows.report.command import report
 from tests.helpers import ROOT, assert_same_files, deepesd_process, published
 from tests.project import Project, training_data
 
+pytestmark = pytest.mark.slow
+
 # One file for each period, so that each can change alone.
 RUNS = [("historical", "2003/2004"), ("historical", "2005"), ("rcp85", "2006/2010"), ("rcp85", "2011")]
 COARSE = {"lat": np.arange(35.0, 50, 3), "lon": np.arange(-7.5, 8, 3)}

@@ -14,6 +14,8 @@ from tests.checkers import check_cf, check_cordex, failures_without_registration
 from tests.helpers import assert_same_files, deepesd, published, write
 from tests.project import Project, training_data
 
+pytestmark = pytest.mark.slow
+
 EVALUATION = "publish.evaluation={source_id: ERA5, institution_id: ECMWF}"
 
 

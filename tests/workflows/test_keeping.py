@@ -17,6 +17,8 @@ from deepesd.outputs.work import WorkFinder
 from tests.helpers import assert_same_files, deepesd, published
 from tests.project import Project, training_data
 
+pytestmark = pytest.mark.slow
+
 V1, V2 = "v20260101", "v20260201"
 CORRECTION = ["models.tas.signal=anchored", "models.tas.realizations=1", f"publish.version={V2}"]
 
@@ -114,7 +116,6 @@ def change_in(written):
     return table.query("variable == 'tas' and `index` == 'mean' and region == 'Whole domain'").area_change.tolist()
 
 
-@pytest.mark.slow
 def test_a_correction_stands_alone_and_the_older_report_is_kept(job, caplog):
     old = change_in(report(job.recipe()))
     del job.content["models"]["pr"]
@@ -172,7 +173,6 @@ def test_a_rerun_has_the_id_that_cordex_asks_for(job):
     assert list(open_ensemble(job.output)["A_r1i1p1/historical"].children) == ["DeepESD-r1", "DeepESD-r2"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_no_sequence_of_gcms_corrections_and_withdrawals_mixes_methods(project, seed):
     choose = random.Random(seed)

@@ -12,6 +12,8 @@ from deepesd.model.quantile_map import QuantileMap
 from tests.helpers import assert_same_files, published
 from tests.project import LON, Project, training_data
 
+pytestmark = pytest.mark.slow
+
 RUNS = [("historical", "1995/2004"), ("rcp85", "2081/2090")]
 WARMING = 3 + 0.5 * LON  # K, from west to east
 
@@ -88,14 +90,12 @@ def test_a_gcm_that_lacks_the_variable_is_named(project):
     assert "need its own tas" in member["reason"]
 
 
-@pytest.mark.slow
 def test_perfect_model_says_what_is_true_by_construction(job):
     recipe = job.recipe(f"models={{tas: {{path: {job.content['models']['tas']['path']}, signal: quantile-delta}}}}")
     (verdict,) = perfect_model(recipe).verdict
     assert "by construction. Keep signal: quantile-delta." in verdict
 
 
-@pytest.mark.slow
 def test_the_report_scores_the_years_that_nothing_saw_beside_qdm(tmp_path):
     project = Project(tmp_path, tmp_path)
     project.content |= training_data(tmp_path) | {"periods": {"train": "2001/2002"}}

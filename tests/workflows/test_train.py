@@ -25,6 +25,8 @@ from tests.checkers import check_cf
 from tests.helpers import field, projected, write
 from tests.project import TARGET_LAT, TARGET_LON, toy, training_data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def project(project):

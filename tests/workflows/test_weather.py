@@ -13,6 +13,8 @@ from deepesd.model.runner import Runner
 from tests.helpers import assert_same_files, published, write
 from tests.project import Project, training_data
 
+pytestmark = pytest.mark.slow
+
 WEATHER = {"architecture": "glm1", "sampling": "weather"}
 
 
