@@ -104,7 +104,7 @@ def test_shards_that_start_together_cannot_slip_past(project):
 
 def test_verify_finds_two_methods_under_one_name(job):
     job.gcm("B")
-    other = produce(job.recipe("models.tas.signal=anchored", "publish.root=other"), member="B").root
+    other = produce(job.recipe("models.tas.signal=anchored", f"publish.root={job.folder / 'other'}"), member="B").root
     shutil.copytree(other, job.output, dirs_exist_ok=True)
     produce(job.recipe(), member="A")
     (error,) = verify(job.output).errors
