@@ -1,7 +1,7 @@
 """Files that no catalog lists, as one run: whose they are, and which days they hold."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class PlainRun:
     past: str  # the experiment that holds the reference period
     past_variant: str  # where the past is another member's
     wanted: list[Asset]  # the files whose days are to be downscaled
-    units: Mapping[str, str]  # by variable, where the files do not tell
+    units: Mapping[str, str] = field(default_factory=dict)  # by variable, where the files do not tell
 
     @classmethod
     def of(
@@ -39,7 +39,6 @@ class PlainRun:
         *,
         member: str | None,
         experiment: str | None,
-        units: Mapping[str, str],
     ) -> "PlainRun":
         """Sort the files into experiments. `member` and `experiment` go before what the wanted files say."""
         wanted, of_past = assets_of(files, Asset("")), assets_of(reference, Asset(""))
@@ -63,7 +62,6 @@ class PlainRun:
             past=past,
             past_variant=named_past.member_id if named_past.member_id != named.member_id else "",
             wanted=wanted,
-            units=units,
         )
 
     def cover(self, request: Request, period: Period | None) -> Coverage:

@@ -40,8 +40,9 @@ def training_problems(recipe: Recipe, statuses: Mapping[str, ModelStatus]) -> It
 def _read_some(reanalysis: Reanalysis, period: Period) -> None:
     """Read a month from some files of each predictor. The reader refuses values that cannot be in their units."""
     regrid = reanalysis.regridding.grid, reanalysis.regridding.method
+    slices = reanalysis.file_slices(period)
     for channel in reanalysis.predictors.channels:
-        headers = [each.header for each in reanalysis.file_slices(period) if channel in each.channels]
+        headers = [each.header for each in slices if channel in each.channels]
         for place in np.unique(np.linspace(0, len(headers) - 1, _FILES).astype(int)):
             field = Field.of([headers[place]], channel, regrid=regrid)
             field.during(field.days[:_DAYS]).load()

@@ -100,7 +100,7 @@ def predict(
     output = Path(output)
     if output.suffix != ".nc" or output.is_dir():
         raise InputError(f"{output}: the output is a NetCDF file, so its name must end in .nc")
-    run = PlainRun.of(as_names(files), as_names(reference), member=member, experiment=experiment, units={})
+    run = PlainRun.of(as_names(files), as_names(reference), member=member, experiment=experiment)
     inputs = [Path(asset.location) for assets in run.experiments.values() for asset in assets]
     if output.resolve() in map(Path.resolve, inputs):
         raise InputError(f"{output} is one of the predictor files: write to another")
